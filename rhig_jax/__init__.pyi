@@ -1,0 +1,35 @@
+from . import costs as costs
+from .errors import ConvergenceError as ConvergenceError
+from .errors import DivergenceError as DivergenceError
+from .errors import DivergenceWarning as DivergenceWarning
+from .errors import InputError as InputError
+from .errors import RhigError as RhigError
+from .evaluate.compare import compare as compare
+from .evaluate.controller import Controller as Controller
+from .evaluate.monte_carlo import monte_carlo as monte_carlo
+from .evaluate.simulate import simulate as simulate
+from .files.archive import read_archive as read_archive
+from .forecasts.autoregressive import Autoregressive as Autoregressive
+from .forecasts.correlated import CorrelatedErrors as CorrelatedErrors
+from .forecasts.model import ForecastModel as ForecastModel
+from .forecasts.scenario import Scenario as Scenario
+from .policies.horizon import AFHC as AFHC
+from .policies.horizon import CHC as CHC
+from .policies.horizon import MPC as MPC
+from .policies.initialisers import OGD as OGD
+from .policies.initialisers import Initialiser as Initialiser
+from .policies.initialisers import RestartedOGD as RestartedOGD
+from .policies.policy import Decision as Decision
+from .policies.policy import Policy as Policy
+from .policies.rhig import RHIG as RHIG
+from .problems.constants import Constants as Constants
+from .problems.problem import Problem as Problem
+from .problems.problem import SolverOptions as SolverOptions
+from .problems.problem import tracking as tracking
+from .problems.sets import Ball as Ball
+from .problems.sets import Box as Box
+from .problems.sets import Simplex as Simplex
+from .problems.staging import ByStage as ByStage
+from .solvers.hindsight import offline_optimum as offline_optimum
+
+__version__: str

@@ -1,0 +1,117 @@
+"""Notation, and the few array operations that every layer shares.
+
+    T  stages           n  action size       p  parameter size     q  noise size
+    H  leads on hand    W  window            r  switching order    B  draws in a block
+
+Stages count from 0 in code. Batched arrays keep their draws on the last axis, so that XLA
+vectorises across them; a single scenario is a batch of one.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Bool, Float, Int
+
+Tree = TypeVar("Tree")
+Numbers = ArrayLike | Sequence[Any]
+
+Scalar = Float[Array, ""]
+Stage = Int[Array, ""]
+Action = Float[Array, " n"]
+Parameter = Float[Array, " p"]
+Paths = Float[Array, "stages size draws"]
+Flags = Bool[Array, " draws"]
+
+
+def over_draws(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Map `fn(stage, *arrays)` over the last axis of every array."""
+
+    def mapped(stage: Stage, *arrays: Any) -> Any:
+        return jax.vmap(lambda *one: fn(stage, *one), in_axes=-1, out_axes=-1)(*arrays)
+
+    return mapped
+
+
+def over_paths(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Map `fn(stage, *arrays)` over stages on the first axis and draws on the last."""
+    return jax.vmap(over_draws(fn))
+
+
+def pad_stages(array: Array, before: int, after: int) -> Array:
+    """Add zero rows at either end of the first axis, or drop rows where negative."""
+    widths = [(before, after, 0)] + [(0, 0, 0)] * (array.ndim - 1)
+    return lax.pad(array, jnp.zeros((), array.dtype), widths)
+
+
+def with_history(history: Array, path: Array, after: int = 0) -> Array:
+    """`history`, then `path`, then `after` zero rows."""
+    # A concatenate would stop XLA from vectorising the loop that reads it: 8 times slower.
+    return pad_stages(history, 0, len(path) + after) + pad_stages(path, len(history), after)
+
+
+def push(queue: Array, newest: Array) -> Array:
+    """Drop the oldest row of `queue` and append `newest`."""
+    return jnp.concatenate([queue, newest[None]])[1:]
+
+
+def repeat_draws(array: Array, draws: int) -> Array:
+    """The same array for every draw, on a new last axis."""
+    return jnp.broadcast_to(array[..., None], (*array.shape, draws))
+
+
+def batch_of_one(tree: Tree) -> Tree:
+    """Give every leaf a last axis of one draw."""
+    batched: Tree = jax.tree.map(lambda leaf: leaf[..., None], tree)
+    return batched
+
+
+def only_draw(tree: Tree) -> Tree:
+    """Undo `batch_of_one`."""
+    single: Tree = jax.tree.map(lambda leaf: leaf[..., 0], tree)
+    return single
+
+
+def clip(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """`jnp.clip`, with slope 1 rather than 1/2 on a bound, so that clipping twice is harmless."""
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with slope 0 rather than NaN at and below zero."""
+    flat = x <= 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, x)))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product at full precision; GPUs would otherwise round float32 to TF32."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def nan_unless(ok: Array, value: Array) -> Array:
+    """`value` where `ok`. Elsewhere NaN, and so are its derivatives."""
+    return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
+
+
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Give every floating-point leaf this precision."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, Array) and leaf.dtype == dtype and not leaf.weak_type:
+            return leaf
+        return jnp.asarray(leaf, dtype) if eqx.is_inexact_array_like(leaf) else leaf
+
+    converted: Tree = jax.tree.map(convert, tree)
+    return converted
+
+
+def replace(module: Tree, **changes: Any) -> Tree:
+    """A copy of a module with some fields changed, static ones too, skipping its constructor."""
+    copy = object.__new__(type(module))
+    for name, value in {**vars(module), **changes}.items():
+        object.__setattr__(copy, name, value)
+    return copy

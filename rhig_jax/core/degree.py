@@ -1,0 +1,96 @@
+"""Prove that a JAX function is a polynomial of low degree, by reading its program.
+
+The answer depends on no value, so it holds under `jit`. It errs on one side only: an operation
+that is not listed here counts as not polynomial.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+_LINEAR = frozenset(
+    """add add_any sub neg copy copy_p reshape squeeze expand_dims transpose rev slice split
+    stack unstack tile concatenate pad broadcast_in_dim reduce_sum cumsum optimization_barrier
+    sharding_constraint device_put name pvary""".split()  # noqa: SIM905
+)
+# Linear in the operands at these positions, while every other operand is constant.
+_LINEAR_IN = {
+    "div": (0,),
+    "gather": (0,),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "scatter": (0, 2),
+    "scatter-add": (0, 2),
+    "triangular_solve": (1,),
+    "select_n": range(1, 64),
+}
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "checkpoint", "remat", "remat2")
+
+
+def degree(fn: Callable[..., Any], *args: Any) -> float:
+    """An upper bound on the polynomial degree of `fn`'s outputs in all of `args` together."""
+    program = jax.make_jaxpr(lambda *inputs: fn(*inputs))(*args)
+    return max(_walk(program, [1] * len(program.in_avals)))
+
+
+def _walk(program: Any, inputs: Sequence[float]) -> list[float]:
+    jaxpr = getattr(program, "jaxpr", program)
+    degrees = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(variables: Sequence[Any]) -> list[float]:
+        return [0 if isinstance(v, Literal) else degrees.get(v, 0) for v in variables]
+
+    for equation in jaxpr.eqns:
+        operands = read(equation.invars)
+        if any(operands):
+            degrees.update(zip(equation.outvars, _apply(equation, operands), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _apply(equation: Any, operands: list[float]) -> list[float]:
+    name, params = equation.primitive.name, equation.params
+    if name in _CALLS:
+        return _walk(params.get("jaxpr") or params["call_jaxpr"], operands)
+    if name == "scan":
+        return _scan(params, operands)
+    if name == "cond" and not operands[0]:
+        branches = [_walk(branch, operands[1:]) for branch in params["branches"]]
+        return [max(options) for options in zip(*branches, strict=True)]
+    return [_elementary(equation, operands)] * len(equation.outvars)
+
+
+def _elementary(equation: Any, operands: list[float]) -> float:
+    name, params = equation.primitive.name, equation.params
+    if name in _LINEAR:
+        return max(operands)
+    if name == "convert_element_type" and np.issubdtype(params["new_dtype"], np.floating):
+        return operands[0]
+    if name in _LINEAR_IN:
+        others = [d for i, d in enumerate(operands) if i not in _LINEAR_IN[name]]
+        return math.inf if any(others) else max(operands)
+    if name in ("mul", "dot_general"):
+        return sum(operands)
+    if name == "square":
+        return 2 * operands[0]
+    if name == "integer_pow" and params["y"] > 0:
+        return float(params["y"] * operands[0])
+    if name == "pow" and isinstance(power := equation.invars[1], Literal):
+        return 2 * operands[0] if np.all(power.val == 2) else math.inf
+    return math.inf
+
+
+def _scan(params: dict[str, Any], operands: list[float]) -> list[float]:
+    """Raise the carry's degrees until they settle; one that keeps growing is no polynomial."""
+    start, stop = params["num_consts"], params["num_consts"] + params["num_carry"]
+    carry = operands[start:stop]
+    while True:
+        outputs = _walk(params["jaxpr"], [*operands[:start], *carry, *operands[stop:]])
+        raised = [max(pair) for pair in zip(carry, outputs, strict=False)]
+        raised = [d if d <= 2 else math.inf for d in raised]
+        if raised == carry:
+            return carry + outputs[len(carry) :]
+        carry = raised

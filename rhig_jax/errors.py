@@ -1,0 +1,21 @@
+"""What can go wrong. Every message names the cause and the remedy."""
+
+
+class RhigError(Exception):
+    """The base of every error that this package raises on purpose."""
+
+
+class InputError(RhigError, ValueError):
+    """An argument or a file cannot be used as it stands."""
+
+
+class ConvergenceError(RhigError, ArithmeticError):
+    """A solve stopped short of its tolerance, so there is no regret to report."""
+
+
+class DivergenceError(RhigError, ArithmeticError):
+    """A policy's actions or costs are no longer finite."""
+
+
+class DivergenceWarning(RuntimeWarning):
+    """A policy's steps amplified its errors, though the numbers are still finite."""

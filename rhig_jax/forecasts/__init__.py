@@ -1,0 +1,1 @@
+"""Scenarios, and models that draw them."""

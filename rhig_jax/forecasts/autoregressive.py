@@ -1,0 +1,78 @@
+"""A known trend plus autoregressive noise: the model of the paper's experiments."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import Numbers, Paths, pad_stages
+from rhig_jax.errors import InputError
+from rhig_jax.forecasts.correlated import CorrelatedErrors
+from rhig_jax.forecasts.draws import Draws
+from rhig_jax.forecasts.model import NoiseModel
+from rhig_jax.forecasts.scenario import as_series
+
+
+class Autoregressive(NoiseModel):
+    """`theta_t = mean_t + y_t` with `y_t = gamma y_{t-1} + sigma e_t`, from `y = 0`.
+
+    Forecasts are the conditional means, so `P(k) = gamma^k`. `gamma` and `sigma` are numbers or
+    one per coordinate, and `mean` is `[T]` or `[T, p]`.
+    """
+
+    gamma: Array
+    sigma: Array
+    mean: Float[Array, "T p"]
+
+    def __init__(self, gamma: Numbers, sigma: Numbers, mean: Numbers) -> None:
+        self.mean = as_series("mean", mean)
+        self.gamma = checks.floats("gamma", gamma).astype(self.mean.dtype)
+        self.sigma = checks.nonnegative("sigma", sigma).astype(self.mean.dtype)
+        for name, value in (("gamma", self.gamma), ("sigma", self.sigma)):
+            if value.shape not in ((), (self.shocks,)):
+                raise InputError(
+                    f"{name} has shape {list(value.shape)}, but must be a number or one per "
+                    f"column of mean, which is [T, p] = {list(self.mean.shape)}."
+                )
+
+    def powers(self) -> Float[Array, "T+1 p"]:
+        """`gamma^0` to `gamma^T`, by products, which are differentiable at zero and below."""
+        gamma = jnp.broadcast_to(self.gamma, (self.shocks,))
+        first = jnp.ones_like(gamma)
+        return lax.scan(lambda x, _: (x * gamma, x), first, length=len(self.mean) + 1)[1]
+
+    def as_correlated(self) -> CorrelatedErrors:
+        """The same model in the paper's general form."""
+        identity = jnp.eye(self.shocks, dtype=self.mean.dtype)
+        response = self.powers()[:-1, :, None] * identity[None]
+        return CorrelatedErrors(self.mean, response, identity * self.sigma.reshape(1, -1) ** 2)
+
+    def from_noise(self, noise: Paths, leads: int) -> Draws:
+        gamma, sigma = self.gamma.reshape(-1, 1), self.sigma.reshape(-1, 1)
+
+        def advance(level: Array, shock: Array) -> tuple[Array, Array]:
+            level = gamma * level + sigma * shock
+            return level, level
+
+        levels = lax.scan(advance, jnp.zeros_like(noise[0]), noise)[1]
+        mean = self.mean[..., None]
+        return _Decaying(mean + levels, mean, pad_stages(levels, len(levels), 0), self.powers())
+
+
+class _Decaying(Draws):
+    """Makes each forecast when it is asked for, from the last level known."""
+
+    mean: Array
+    levels: Array  # T zero rows, then y
+    powers: Array
+
+    def forecast(self, issue: Array, target: Array) -> Paths:
+        known = self.levels[len(self.truth) + issue - 1]
+        return self.mean[target] + self.powers[target - issue + 1][..., None] * known
+
+    def at_lead(self, lead: Array | int) -> Paths:
+        # A slice fuses into the sweep that reads it, where the general gather would not.
+        stages = len(self.truth)
+        lead = jnp.minimum(lead, stages)
+        known = lax.dynamic_slice_in_dim(self.levels, stages - lead, stages)
+        return self.mean + self.powers[lead][None, :, None] * known

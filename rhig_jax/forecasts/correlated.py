@@ -1,0 +1,112 @@
+"""The paper's model of correlated forecast errors."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, PRNGKeyArray
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import Numbers, Paths, matmul, pad_stages
+from rhig_jax.core.functions import UserFunction
+from rhig_jax.core.spectrum import semidefinite_root
+from rhig_jax.errors import InputError
+from rhig_jax.forecasts.draws import Draws, Table
+from rhig_jax.forecasts.model import NoiseModel
+from rhig_jax.forecasts.scenario import as_series
+
+
+class CorrelatedErrors(NoiseModel):
+    """A forecast `k` stages ahead is wrong by `P(0) e_t + ... + P(k-1) e_{t-k+1}`.
+
+    Args:
+        mean: the forecast before the first stage, `[T]` or `[T, p]`.
+        response: `P(k)` as `[K, p, q]`, or `[K]` for multiples of the identity. Zero past `K`.
+        covariance: `R_e`, the covariance of each `e_t`: `[q, q]`, or one variance for all.
+        sampler: `sampler(key, shape)` draws `[T, q]` shocks with mean 0 and unit covariance,
+            which are then scaled to `covariance`. Default: Gaussian.
+    """
+
+    mean: Float[Array, "T p"]
+    response: Float[Array, "K p q"]
+    covariance: Float[Array, "q q"]
+    sampler: UserFunction | None
+
+    def __init__(
+        self,
+        mean: Numbers,
+        response: Numbers,
+        covariance: Numbers,
+        *,
+        sampler: Callable[..., Array] | None = None,
+    ) -> None:
+        self.mean = as_series("mean", mean)
+        self.response = _as_response(response, self.mean)
+        self.covariance = _as_covariance(covariance, self.response)
+        if sampler is not None and not callable(sampler):
+            raise InputError(f"sampler must be a function of (key, shape), but is {sampler!r}.")
+        self.sampler = None if sampler is None else UserFunction(sampler)
+
+    @property
+    def shocks(self) -> int:
+        return self.response.shape[2]
+
+    @property
+    def gaussian(self) -> bool:
+        return self.sampler is None
+
+    def as_correlated(self) -> "CorrelatedErrors":
+        """The model in the paper's general form, which it already has."""
+        return self
+
+    def noise(self, keys: PRNGKeyArray) -> Paths:
+        if (sampler := self.sampler) is None:
+            return super().noise(keys)
+        shape = (len(self.mean), self.shocks)
+        noise = jax.vmap(lambda key: sampler(key, shape), out_axes=-1)(keys)
+        if noise.shape[:-1] != shape:
+            raise InputError(
+                f"sampler(key, shape) returned shape {list(noise.shape[:-1])}, but must return "
+                f"the shape that it is given, {list(shape)}."
+            )
+        return jnp.asarray(noise, self.mean.dtype)
+
+    def from_noise(self, noise: Paths, leads: int) -> Draws:
+        stages = len(self.mean)
+        leads = min(leads, stages)
+        effect = matmul(self.response[:stages], semidefinite_root(self.covariance)[None])
+        effect = pad_stages(effect, 0, max(leads - len(effect), 0))
+
+        def reveal(expected: Array, shock: Array) -> tuple[Array, tuple[Array, Array]]:
+            revised = expected + jnp.sum(effect[..., None] * shock[None, None], axis=2)
+            return pad_stages(revised, -1, 1), (revised[0], expected[:leads])
+
+        nothing = jnp.zeros((*effect.shape[:2], noise.shape[-1]), noise.dtype)
+        surprise, foreseen = lax.scan(reveal, nothing, noise)[1]
+        targets = jnp.minimum(jnp.arange(stages)[:, None] + jnp.arange(leads)[None], stages - 1)
+        return Table(self.mean[..., None] + surprise, self.mean[targets][..., None] + foreseen)
+
+
+def _as_response(response: Numbers, mean: Array) -> Array:
+    array, size = checks.floats("response", response).astype(mean.dtype), mean.shape[1]
+    if array.ndim == 1:
+        array = array[:, None, None] * jnp.eye(size, dtype=mean.dtype)[None]
+    if array.ndim != 3 or array.shape[1] != size or not array.size:
+        raise InputError(
+            f"response has shape {list(array.shape)}, but mean has p = {size}. response[k] is "
+            f"P(k), so its shape must be [K, {size}, q], or [K] for multiples of the identity."
+        )
+    return array
+
+
+def _as_covariance(covariance: Numbers, response: Array) -> Array:
+    array, size = checks.floats("covariance", covariance), response.shape[2]
+    if array.ndim == 0:
+        array = array * jnp.eye(size, dtype=array.dtype)
+    if array.shape != (size, size):
+        raise InputError(
+            f"covariance has shape {list(array.shape)}, but response has q = {size} columns, so "
+            f"it must be [{size}, {size}] or one variance. For several variances use jnp.diag."
+        )
+    return checks.semidefinite("covariance", array).astype(response.dtype)

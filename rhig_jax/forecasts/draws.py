@@ -1,0 +1,49 @@
+"""A block of scenarios, draws last, read by issue or by lead."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from rhig_jax.core.arrays import Paths, Stage, batch_of_one
+from rhig_jax.forecasts.scenario import Scenario
+
+
+class Draws(eqx.Module):
+    """`B` scenarios of `T` stages."""
+
+    truth: Paths
+
+    @abc.abstractmethod
+    def forecast(self, issue: Array, target: Array) -> Paths:
+        """For each pair of stages, the forecast of `target` known before decision `issue`."""
+
+    def row(self, stage: Stage | int, leads: int) -> Float[Array, "leads p draws"]:
+        """What is known before this decision. Leads past the horizon repeat its last stage."""
+        targets = jnp.minimum(stage + jnp.arange(leads), len(self.truth) - 1)
+        return self.forecast(jnp.full(leads, stage), targets)
+
+    def at_lead(self, lead: Array | int) -> Paths:
+        """Every stage's forecast from `lead` stages before, or the first if that is earlier.
+
+        Lead 0 is the truth.
+        """
+        targets = jnp.arange(len(self.truth))
+        ahead = self.forecast(jnp.clip(targets - lead + 1, 0, targets), targets)
+        return jnp.where(lead == 0, self.truth, ahead)
+
+
+class Table(Draws):
+    """Draws whose forecasts are written out in full."""
+
+    forecasts: Float[Array, "T H p draws"]
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Table":
+        """One scenario as a block of one draw."""
+        return batch_of_one(cls(scenario.truth, scenario.forecasts))
+
+    def forecast(self, issue: Array, target: Array) -> Paths:
+        return self.forecasts[issue, jnp.minimum(target - issue, self.forecasts.shape[1] - 1)]

@@ -1,0 +1,121 @@
+"""What a forecast model is."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PRNGKeyArray
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import Paths, only_draw
+from rhig_jax.core.functions import UserFunction
+from rhig_jax.errors import InputError
+from rhig_jax.forecasts.draws import Draws, Table
+from rhig_jax.forecasts.noise import as_key, normals
+from rhig_jax.forecasts.scenario import Scenario
+
+_LEADS = 64
+
+
+class ForecastModel(eqx.Module):
+    """A distribution over scenarios. To write one, define `sample`."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, leads: int) -> Scenario:
+        """One scenario with `H = leads`."""
+
+    def draw(self, keys: PRNGKeyArray, leads: int) -> Draws:
+        """A block with one scenario per key, and at least `leads` leads."""
+        # A model's noise often depends on its shape. Asking for the same number of leads
+        # whatever the window gives every window up to 64 the same draws.
+        leads = min(self.layout().shape[0], _LEADS * math.ceil(leads / _LEADS))
+        block = jax.vmap(lambda key: self.sample(key, leads), out_axes=-1)(keys)
+        return Table(block.truth, block.forecasts)
+
+    def layout(self) -> jax.ShapeDtypeStruct:
+        """The shape `[T, p]` and precision of the truth."""
+        scenario = jax.eval_shape(lambda: self.sample(jax.random.key(0), 1))
+        checks.instance_of("What sample returns", scenario, Scenario, "Scenario(truth, forecasts)")
+        return jax.ShapeDtypeStruct(scenario.truth.shape, scenario.truth.dtype)
+
+    def first_forecast(self, leads: int) -> Float[Array, "leads p"] | None:
+        """The forecast before the first decision, if every draw shares it."""
+        return None
+
+
+class NoiseModel(ForecastModel):
+    """A model whose scenarios are an affine function of `[T, q]` standardised shocks."""
+
+    mean: eqx.AbstractVar[Array]
+
+    @property
+    def shocks(self) -> int:
+        """`q`."""
+        return self.mean.shape[1]
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the shocks are independent standard normals."""
+        return True
+
+    @abc.abstractmethod
+    def from_noise(self, noise: Paths, leads: int) -> Draws:
+        """The scenarios that these shocks make. Shock `t` is revealed with `truth[t]`."""
+
+    def noise(self, keys: PRNGKeyArray) -> Paths:
+        """Shocks with mean 0 and unit covariance, one column per key."""
+        return normals(keys, (len(self.mean), self.shocks), self.mean.dtype)
+
+    def draw(self, keys: PRNGKeyArray, leads: int) -> Draws:
+        return self.from_noise(self.noise(keys), leads)
+
+    def sample(self, key: PRNGKeyArray, leads: int) -> Scenario:
+        return Scenario(*_written_out(self, as_key(key), checks.count("leads", leads, 1)))
+
+    def layout(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.mean.shape, self.mean.dtype)
+
+    def first_forecast(self, leads: int) -> Float[Array, "leads p"] | None:
+        return self.mean[np.minimum(np.arange(leads), len(self.mean) - 1)]
+
+
+@jax.jit(static_argnums=2)
+def _written_out(model: NoiseModel, key: PRNGKeyArray, leads: int) -> tuple[Array, Array]:
+    block = model.draw(key[None], leads)
+    rows = jax.vmap(lambda stage: block.row(stage, leads))(jnp.arange(len(block.truth)))
+    return only_draw((block.truth, rows))
+
+
+class _UserModel(ForecastModel):
+    """Carries its program's text, so that `jit` notices when a mutable model has changed."""
+
+    sampler: UserFunction
+    fingerprint: tuple[object, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, model: Any) -> None:
+        self.sampler = sampler = UserFunction(model, "sample")
+        program = jax.make_jaxpr(lambda own, key: own(key, 2))(sampler, jax.random.key(0))
+        constants = (checks.known(value) for value in program.consts)
+        self.fingerprint = (str(program), *(c is None or c.tobytes() for c in constants))
+
+    def sample(self, key: PRNGKeyArray, leads: int) -> Scenario:
+        scenario: Scenario = self.sampler(key, leads)
+        return scenario
+
+
+def as_model(model: Any) -> ForecastModel:
+    """A built-in model as it is, and anything else with a `sample` method wrapped as one."""
+    if isinstance(model, ForecastModel) and all(map(eqx.is_array, jax.tree.leaves(model))):
+        return model
+    if hasattr(model, "sample") and not isinstance(model, type):
+        return _UserModel(model)
+    hint = " For one scenario, call simulate." if isinstance(model, Scenario) else ""
+    raise InputError(
+        "model must be something like Autoregressive(gamma, sigma, mean), or have a method "
+        f"sample(key, leads), but is {type(model).__name__}.{hint}"
+    )

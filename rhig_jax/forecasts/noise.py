@@ -1,0 +1,73 @@
+"""Standard normal noise, keyed so that a draw never depends on its neighbours.
+
+Draw `i` has the key `jax.random.fold_in(key, i)`, whatever the block, device or total.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.random import threefry2x32_p
+from jax.typing import DTypeLike
+from jaxtyping import Float, PRNGKeyArray
+
+from rhig_jax.errors import InputError
+
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """One Threefry key, from a JAX key of any kind, old or new."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == jnp.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape:
+        raise InputError(f"key must be one JAX key, such as jax.random.key(0), but is {key!r}.")
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return as_key(jax.random.bits(key, (2,), jnp.uint32))
+
+
+def draw_keys(key: PRNGKeyArray, first: Array | int, count: int) -> PRNGKeyArray:
+    """The keys of `count` draws, from draw `first` on."""
+    indices = jnp.asarray(first, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+
+
+def normals(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "... B"]:
+    """Independent standard normals of this shape for each key, draws last.
+
+    Box-Muller turns both words of each Threefry call into two normals, where `jax.random.normal`
+    makes one. Both precisions read the same 64 bits, so they agree to rounding. The largest
+    value possible is 6.66, which a true normal passes once in 4e10.
+    """
+    size = math.prod(shape)
+    words = jax.random.key_data(keys)
+    counters = jnp.arange((size + 1) // 2, dtype=jnp.uint32)[:, None]
+    inputs = jnp.broadcast_arrays(words[:, 0][None], words[:, 1][None], jnp.uint32(1), counters)
+    first, second = threefry2x32_p.bind(*inputs)
+    # Signed conversions vectorise on every CPU.
+    uniform = ((first >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+    radius = jnp.sqrt(-2 * jnp.log(uniform)) * jnp.where((first & 1) == 0, 1, -1)
+    angle = jax.lax.bitcast_convert_type(second, jnp.int32).astype(dtype) * (math.pi / 2**32)
+    is_sine = (jnp.arange(2) == 0)[:, None, None]
+    sine, cosine = _sine_and_cosine(angle)
+    pairs = radius[None] * jnp.where(is_sine, sine[None], cosine[None])
+    return pairs.reshape(-1, len(keys))[:size].reshape(*shape, len(keys))
+
+
+def _sine_and_cosine(angle: Array) -> tuple[Array, Array]:
+    """On `[-pi/2, pi/2]`. Taylor's series is exact to float32 there, and vectorises."""
+    if angle.dtype == jnp.float64:
+        return jnp.sin(angle), jnp.cos(angle)
+
+    def series(coefficients: list[float]) -> Array:
+        total = jnp.full_like(angle, coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            total = total * angle**2 + coefficient
+        return total
+
+    return angle * series(_SINE), series(_COSINE)

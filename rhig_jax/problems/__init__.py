@@ -1,0 +1,1 @@
+"""Costs, feasible sets, and the problems made from them."""

@@ -1,0 +1,117 @@
+"""What a user states: the costs, the start and the feasible set."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import Numbers, Scalar, replace
+from rhig_jax.core.functions import UserFunction
+from rhig_jax.errors import InputError
+from rhig_jax.problems.constants import Constants
+from rhig_jax.problems.moves import Move, SquaredMove
+from rhig_jax.problems.sets import FeasibleSet, as_set
+from rhig_jax.problems.stage_costs import Quadratic, StageCost
+from rhig_jax.problems.staging import ByStage
+
+
+class SolverOptions(eqx.Module):
+    """When the hindsight optimum and the window solves stop.
+
+    Attributes:
+        tolerance: the largest optimality residual, relative to the size of the gradient's
+            terms. Default: 1e-12 in float64 and 1e-6 in float32.
+        max_iterations: a solve that needs more is flagged as not converged.
+    """
+
+    tolerance: float | None = eqx.field(static=True, default=None)
+    max_iterations: int = eqx.field(static=True, default=50_000)
+
+    def __check_init__(self) -> None:
+        checks.count("max_iterations", self.max_iterations, 1)
+        if self.tolerance is not None:
+            checks.positive_scalar("tolerance", self.tolerance)
+
+    def tolerance_for(self, like: Array) -> float:
+        """The tolerance at this array's precision."""
+        return self.tolerance or (1e-12 if like.dtype == jnp.float64 else 1e-6)
+
+
+class Problem(eqx.Module):
+    """Minimise the sum over stages of `f(x_t, theta_t) + d(x_t, x_{t-1}, ..., x_{t-order})`.
+
+    Args:
+        stage_cost: `f(action, parameter)`, a convex, smooth JAX function or callable pytree of
+            `[n]` and `[p]` arrays that returns a scalar.
+        switching_cost: `d(action, previous, ...)`, of `order + 1` actions, newest first.
+        x0: the action before the first stage: a scalar (then n = p), `[n]`, or `[order, n]`
+            oldest first.
+        order: how many earlier actions the switching cost reads.
+        feasible: a `Box`, `Ball` or `Simplex`, a projection function, or any object with a
+            `project` method.
+        constants: the curvature. Left out, it is worked out exactly for quadratic and built-in
+            costs, and otherwise estimated from `x0` and the first forecast.
+        solver: tolerance and iteration limit of every solve.
+    """
+
+    stage_cost: Callable[..., Scalar]
+    switching_cost: Callable[..., Scalar]
+    x0: Array
+    feasible: FeasibleSet | None
+    constants: Constants | None
+    order: int = eqx.field(static=True)
+    solver: SolverOptions = eqx.field(static=True)
+
+    def __init__(
+        self,
+        stage_cost: Callable[..., Any],
+        switching_cost: Callable[..., Any],
+        x0: Numbers,
+        *,
+        order: int = 1,
+        feasible: Any = None,
+        constants: Constants | None = None,
+        solver: SolverOptions | None = None,
+    ) -> None:
+        self.stage_cost = _as_cost("stage_cost", stage_cost, StageCost)
+        self.switching_cost = _as_cost("switching_cost", switching_cost, Move)
+        self.order = checks.count("order", order, 1)
+        self.x0 = checks.floats("x0", x0)
+        if self.x0.ndim > 2 or not self.x0.size or (self.x0.ndim == 2 and len(self.x0) != order):
+            raise InputError(
+                f"x0 has shape {list(self.x0.shape)}, but must be a scalar, [n], or "
+                f"[order, n] = [{order}, n] with the oldest action first."
+            )
+        self.feasible = as_set(feasible)
+        if constants is not None:
+            checks.instance_of("constants", constants, Constants, "Constants(alpha, l_f, l_d)")
+            constants = replace(constants, order=self.order)
+        self.constants = constants
+        self.solver = solver or SolverOptions()
+        checks.instance_of("solver", self.solver, SolverOptions, "SolverOptions(tolerance=1e-8)")
+
+
+def _as_cost(name: str, cost: Any, built_in: type) -> Any:
+    if isinstance(cost, built_in | UserFunction):
+        return cost
+    if isinstance(cost, StageCost | Move):
+        raise InputError(
+            f"{type(cost).__name__} cannot be the {name}. Problem takes the stage cost first "
+            "and the switching cost second."
+        )
+    if not callable(cost) or isinstance(cost, type):
+        raise InputError(f"{name} must be a function or a callable object, but is {cost!r}.")
+    return UserFunction(cost)
+
+
+def tracking(
+    alpha: Numbers | ByStage, beta: Numbers | ByStage, x0: Numbers, *, feasible: Any = None
+) -> Problem:
+    """Follow a target: `alpha/2 ‖x - theta‖² + beta/2 ‖x - previous‖²`.
+
+    Its constants are exact, with `L = alpha + 4 beta`, and follow the weights under `grad`.
+    """
+    return Problem(Quadratic(alpha), SquaredMove(beta), x0, feasible=feasible)

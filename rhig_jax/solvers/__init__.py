@@ -1,0 +1,1 @@
+"""The best path for known parameters: the hindsight optimum, and every planning window."""
