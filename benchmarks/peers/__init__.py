@@ -1,0 +1,1 @@
+"""The same computations, written as well as we can with other tools."""

@@ -1,0 +1,36 @@
+"""Time contenders side by side."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+
+Run = Callable[[], Any]
+
+
+def seconds(run: Run) -> float:
+    """One call, waiting for its result."""
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - start
+
+
+def side_by_side(runs: dict[str, Run], rounds: int = 7) -> dict[str, list[float]]:
+    """Take turns, so that a slow spell of the machine falls on all alike."""
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            times[name].append(seconds(run))
+    return times
+
+
+def ratio(above: list[float], below: list[float]) -> float:
+    """The median over rounds."""
+    return statistics.median(a / b for a, b in zip(above, below, strict=True))
+
+
+def fastest(options: Iterable[Run]) -> Run:
+    """The best of a peer's settings, so that no peer is timed at a poor one."""
+    return min(options, key=lambda run: min(seconds(run), seconds(run)))

@@ -1,0 +1,37 @@
+"""The commands, and how their failures reach the user."""
+
+import sys
+import warnings
+
+import typer
+
+from rhig_jax.cli import compare
+from rhig_jax.cli.console import note
+from rhig_jax.errors import InputError, RhigError
+
+app = typer.Typer(
+    help="Simulate, tune and run online decisions that are costly to change.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(compare.compare)
+
+
+@app.callback()
+def _commands() -> None:
+    """Simulate, tune and run online decisions that are costly to change."""
+
+
+def main() -> None:
+    """Exit 2 on bad input and 1 on a failed computation, with one message and no traceback."""
+    warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+    try:
+        app(prog_name="rhig")
+    except RhigError as error:
+        note(f"Error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        note(f"Error: {error}. Check the path and its permissions.")
+        sys.exit(2)

@@ -1,0 +1,59 @@
+"""Notes and progress, on stderr; and JAX set up for a command."""
+
+import contextlib
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+_QUIET_SECONDS = 5
+
+
+def note(text: str) -> None:
+    """Tell the user something that is not a result. Control characters are spelled out."""
+    print(
+        "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text), file=sys.stderr
+    )
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def start_jax(*, float64: bool = True) -> None:
+    """One CPU device per core unless the user chose otherwise. Only a command may decide this."""
+    import jax
+
+    jax.config.update("jax_enable_x64", float64)
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
+    if not chosen:
+        # Too late only where a host program has already started JAX, which then keeps its own.
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", cores())
+
+
+@contextlib.contextmanager
+def progress(task: str) -> Iterator[Callable[[int, int], None]]:
+    """A `report(done, total)` that draws a bar on a terminal, or a rare line in a log."""
+    console = Console(stderr=True)
+    if console.is_terminal:
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+            row = bar.add_task(task, total=None)
+            yield lambda done, total: bar.update(row, completed=done, total=total)
+        return
+    last = time.monotonic()
+
+    def report(done: int, total: int) -> None:
+        nonlocal last
+        if time.monotonic() - last > _QUIET_SECONDS:
+            last = time.monotonic()
+            note(f"{task}: {done} of {total}")
+
+    yield report

@@ -1,0 +1,1 @@
+"""Running policies: one history, many draws, exact distributions, and live."""

@@ -1,0 +1,82 @@
+"""Spread numbered draws over blocks that fit the cache, and blocks over every device."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jaxtyping import PRNGKeyArray
+
+from rhig_jax.forecasts.noise import draw_keys
+
+_CPU_NUMBERS = 2**15  # in one array of a block: a sweep's few arrays then fit in a core's cache
+_VECTOR = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """How `draws` draws are cut up. It changes the speed and memory, never the draws."""
+
+    draws: int
+    size: int
+    devices: int
+
+    @classmethod
+    def plan(cls, draws: int, numbers: int, leads: int, size: int | None = None) -> "Blocks":
+        """For draws whose paths have `numbers` entries each."""
+        devices = jax.device_count()
+        size = size or block_size(jax.local_devices()[0], numbers, leads)
+        return cls(draws, min(size, math.ceil(draws / devices)), devices)
+
+    @property
+    def count(self) -> int:
+        """Blocks in all, the same number on each device. Spare draws are computed and dropped."""
+        return self.devices * math.ceil(self.draws / (self.size * self.devices))
+
+    def map(
+        self, fn: Callable[..., Any], shared: Any, key: PRNGKeyArray, first: Array, *by_block: Any
+    ) -> Any:
+        """Stack `fn(shared, keys, *by_block)` over the blocks, numbering draws from `first`."""
+
+        def run(shared: Any, key: PRNGKeyArray, starts: Array, *by_block: Any) -> Any:
+            def one(row: tuple[Any, ...]) -> Any:
+                return fn(shared, draw_keys(key, row[0], self.size), *row[1:])
+
+            # Recomputing each block in reverse mode keeps a gradient's memory flat in draws.
+            return lax.map(jax.checkpoint(one, prevent_cse=False), (starts, *by_block))
+
+        starts = first + jnp.arange(self.count, dtype=jnp.uint32) * jnp.uint32(self.size)
+        if self.devices == 1:
+            return run(shared, key, starts, *by_block)
+        whole, split = PartitionSpec(), PartitionSpec("blocks")
+        specs = (whole, whole, split, *[split] * len(by_block))
+        spread = jax.shard_map(
+            run, mesh=self._mesh(), in_specs=specs, out_specs=split, check_vma=False
+        )
+        return spread(shared, key, starts, *by_block)
+
+    def gather(self, by_block: Array) -> Array:
+        """One value per draw from `[blocks, size]`, whole on every device and so every machine."""
+        if self.devices > 1:
+            everywhere = NamedSharding(self._mesh(), PartitionSpec())
+            by_block = lax.with_sharding_constraint(by_block, everywhere)
+        return by_block.reshape(-1)[: self.draws]
+
+    def _mesh(self) -> jax.sharding.Mesh:
+        return jax.sharding.Mesh(jax.devices(), ("blocks",), axis_types=(AxisType.Auto,))
+
+
+def block_size(device: Any, numbers: int, leads: int) -> int:
+    """Draws per block: what fits the cache of a CPU, or an eighth of an accelerator's memory."""
+    # A gradient keeps about four arrays of float64 for each lead.
+    bytes_per_draw = 32 * numbers * (leads + 4)
+    if device.platform == "cpu":
+        wanted, budget = min(max(_CPU_NUMBERS // numbers, 2 * _VECTOR), 512), 2**30
+    else:
+        wanted, budget = 2**20, (device.memory_stats() or {}).get("bytes_limit", 2**33) // 8
+    size = max(1, min(wanted, budget // bytes_per_draw))
+    return int(size - size % _VECTOR or size)

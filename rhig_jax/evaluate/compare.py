@@ -1,0 +1,139 @@
+"""Several policies on the same data, with the optimum solved once."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import nan_unless
+from rhig_jax.errors import InputError
+from rhig_jax.evaluate.comparison import Comparison
+from rhig_jax.evaluate.driver import admit, fit_to
+from rhig_jax.evaluate.monte_carlo import optimal_costs, plan_blocks, regrets
+from rhig_jax.evaluate.simulate import play, regret_of, solve_table
+from rhig_jax.evaluate.verdict import judge
+from rhig_jax.forecasts.draws import Table
+from rhig_jax.forecasts.model import ForecastModel, as_model
+from rhig_jax.forecasts.noise import as_key
+from rhig_jax.forecasts.scenario import Scenario
+from rhig_jax.policies.policy import Policy
+from rhig_jax.problems.instance import Instance
+from rhig_jax.problems.problem import Problem
+from rhig_jax.solvers.curvature import estimate
+
+Report = Callable[[int, int], None]
+
+_HELD_COSTS = 2**24  # how many of the optimum's stage costs are kept at once
+_SHARED_WORK = 2**25  # below this many stage-leads in all, compiling costs more than running
+
+
+def compare(
+    problem: Problem,
+    policies: Iterable[Policy] | Mapping[str, Policy],
+    data: Any,
+    key: PRNGKeyArray | None = None,
+    draws: int = 10_000,
+    *,
+    progress: Report | None = None,
+) -> Comparison:
+    """Run every policy on the same scenario, or on the same draws of a model.
+
+    Args:
+        problem: the costs and constraints.
+        policies: a list, or a dictionary that names them.
+        data: a `Scenario` or a forecast model.
+        key: for a model; default `jax.random.key(0)`.
+        draws: for a model. They are the same draws that `monte_carlo` makes.
+        progress: called as `progress(done, total)`.
+    """
+    report = progress or (lambda done, total: None)
+    source = data if isinstance(data, Scenario) else as_model(data)
+    instance = fit_to(problem, source)
+    assert instance.stages is not None
+    chosen, names = _entrants(instance, policies)
+    if isinstance(source, Scenario):
+        values, optimal = _on_scenario(instance, chosen, source, report)
+    else:
+        key = as_key(jax.random.key(0) if key is None else key)
+        draws = checks.count("draws", draws, 1)
+        parts = list(stream_regrets(instance, chosen, source, key, draws, report))
+        values = jnp.concatenate([part[0] for part in parts], axis=1)
+        optimal = jnp.concatenate([part[1] for part in parts]).mean()
+    windows = tuple(getattr(policy, "window", None) for policy in chosen)
+    return Comparison(values, optimal, names, windows, instance.stages)
+
+
+def stream_regrets(
+    problem: Instance,
+    policies: list[Policy],
+    model: ForecastModel,
+    key: PRNGKeyArray,
+    draws: int,
+    report: Report,
+) -> Iterator[tuple[Array, Array]]:
+    """Regrets `[policies, draws]` and optimal costs, a piece at a time."""
+    assert problem.stages is not None
+    leads = max(policy.leads for policy in policies)
+    pieces = -(-draws * problem.stages // _HELD_COSTS)
+    size = -(-draws // pieces)
+    blocks = plan_blocks(problem, leads, size)
+    compiled = _share_code(problem, policies, draws)
+    for piece, first in enumerate(range(0, draws, size)):
+        start, kept, rows = np.uint32(first), min(size, draws - first), []
+        optimum, totals = optimal_costs(problem, model, key, start, blocks, leads)
+        for index, (policy, runner) in enumerate(zip(policies, compiled, strict=True)):
+            own = estimate(problem, model.first_forecast(policy.leads))
+            report(piece * len(policies) + index, pieces * len(policies))
+            sample = regrets(own, runner, model, key, start, blocks, optimum)
+            rows.append(sample.regrets[:kept])
+            judge(own, policy, rows[-1], sample.converged[:kept])
+        yield jnp.stack(rows), totals[:kept]
+    report(pieces * len(policies), pieces * len(policies))
+
+
+def _on_scenario(
+    problem: Instance, policies: list[Policy], scenario: Scenario, report: Report
+) -> tuple[Array, Array]:
+    table, rows = Table.of(scenario), []
+    report(0, len(policies))
+    _, best_costs, solved = solve_table(problem, table)
+    for policy, runner in zip(policies, _share_code(problem, policies, 1), strict=True):
+        own = estimate(problem, scenario.first_forecast(policy.leads))
+        _, costs, converged = play(own, runner, table)
+        rows.append(regret_of(costs, best_costs, solved & converged))
+        judge(own, policy, rows[-1], solved & converged)
+        report(len(rows), len(policies))
+    return jnp.stack(rows), nan_unless(solved[0], best_costs.sum())
+
+
+def _entrants(problem: Instance, policies: Any) -> tuple[list[Policy], tuple[str, ...]]:
+    if not isinstance(policies, Iterable) or not (given := list(policies)):
+        raise InputError(
+            "policies must be a list or a dictionary of them, such as [RHIG(5), MPC(5)]."
+        )
+    if isinstance(policies, Mapping):
+        return [admit(problem, policies[name]) for name in given], tuple(map(str, given))
+    chosen, names, seen = [admit(problem, policy) for policy in given], [], Counter[Any]()
+    for policy in chosen:
+        seen[twin := (policy.name, getattr(policy, "window", None))] += 1
+        names.append(policy.name + (f" ({seen[twin]})" if seen[twin] > 1 else ""))
+    return chosen, tuple(names)
+
+
+def _share_code(problem: Instance, policies: list[Policy], draws: int) -> list[Policy]:
+    """Where the work is small, let policies that differ only in window share compiled code."""
+    assert problem.stages is not None
+    kinds = Counter(map(type, policies))
+    widest = max(getattr(policy, "window", 0) for policy in policies)
+    # An estimate of curvature reads as many leads as the window, so widening would change it.
+    # An iterative solver would pay for the padding at every iteration.
+    work = draws * problem.stages * problem.size * widest * (1 if problem.linear else 64)
+    if problem.known_constants is None or work > _SHARED_WORK:
+        return policies
+    return [policy.widened(widest) if kinds[type(policy)] > 1 else policy for policy in policies]

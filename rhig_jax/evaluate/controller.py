@@ -1,0 +1,162 @@
+"""Live decisions, one stage at a time, by the same `step` that simulations use."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import Numbers, batch_of_one
+from rhig_jax.errors import ConvergenceError, DivergenceError, InputError
+from rhig_jax.evaluate.driver import Progress, admit, advance, begin
+from rhig_jax.policies.policy import Policy
+from rhig_jax.problems.instance import Instance
+from rhig_jax.problems.problem import Problem
+from rhig_jax.solvers.curvature import estimate, instantiate
+from rhig_jax.solvers.hindsight import SOLVER_ADVICE
+
+_RADIX = 2**20  # the stage travels as two floats, each exact in float32
+
+
+class _Engine(NamedTuple):
+    """A compiled step. A call costs per array passed, so all numbers travel in one."""
+
+    problem: Instance
+    settings: np.ndarray
+    run: Callable[[np.ndarray], Array]
+
+
+class Controller:
+    """Run a policy live. A refused step leaves the controller as it was.
+
+    Args:
+        problem: the costs and constraints.
+        policy: any policy.
+        stages: the number of stages, if known. With it the actions equal `simulate`'s; without
+            it the policy plans as if there were no end.
+
+    Attributes:
+        stage: how many decisions have been made, and so the number of the next.
+    """
+
+    def __init__(self, problem: Problem, policy: Policy, stages: int | None = None) -> None:
+        checks.instance_of("problem", problem, Problem, "tracking(alpha, beta, x0)")
+        checks.instance_of("policy", policy, Policy, "RHIG(window) or MPC(window)")
+        self.problem, self.policy = problem, policy
+        self.stages = None if stages is None else checks.count("stages", stages, 1)
+        self.stage = 0
+        self._leads = policy.leads
+        self._engine: _Engine | None = None
+        self._state = np.empty(0)
+
+    def step(self, forecast: Numbers, observed: Numbers | None = None) -> np.ndarray:
+        """Decide the next stage, and return its action `[n]`.
+
+        Args:
+            forecast: `[H, p]`, or `[H]` if p is 1. Row 0 predicts the stage being decided.
+            observed: the previous stage's truth; needed at every stage but the first.
+        """
+        if self.stage == self.stages:
+            raise InputError(f"All {self.stages} stages are decided. Start a new Controller.")
+        rows = self._rows(forecast)
+        last = self._observation(observed, rows)
+        engine, state = (self._engine, self._state) if self._engine else self._start(rows)
+        packed = [state, rows.ravel(), last, divmod(self.stage, _RADIX), engine.settings]
+        output = np.asarray(engine.run(np.concatenate(packed, dtype=state.dtype)))
+        if output[0] != 1:
+            self._refuse(engine, output[0])
+        self._engine, self._state = engine, output[1 + engine.problem.size :]
+        self.stage += 1
+        return output[1 : 1 + engine.problem.size].copy()
+
+    def _rows(self, forecast: Numbers) -> np.ndarray:
+        """The forecast cut or held to the leads that the policy reads."""
+        given = _host_floats("forecast", forecast)
+        size = self._engine.problem.parameters if self._engine else None
+        rows = given[:, None] if given.ndim == 1 else given
+        if rows.ndim != 2 or not rows.size or size not in (None, rows.shape[1]):
+            raise InputError(
+                f"forecast has shape {list(given.shape)}, but must be [leads, {size or 'p'}], or "
+                "[leads] if p is 1, with row 0 for the stage being decided."
+            )
+        left = self._leads if self.stages is None else self.stages - self.stage
+        rows = rows[: min(self._leads, left)]
+        if not np.isfinite(rows).all():
+            checks.require_finite("forecast", rows)
+        if len(rows) < self._leads:
+            rows = rows[np.minimum(np.arange(self._leads), len(rows) - 1)]
+        return rows
+
+    def _observation(self, observed: Numbers | None, rows: np.ndarray) -> np.ndarray:
+        if self.stage == 0:
+            return np.asarray(rows[0])
+        if observed is None:
+            raise InputError(
+                f"observed is missing: stage {self.stage} needs the true parameter of stage "
+                f"{self.stage - 1}. If it has not arrived, pass your best estimate of it."
+            )
+        last = _host_floats("observed", observed).ravel()
+        if last.shape != rows.shape[1:]:
+            raise InputError(f"observed has {last.size} numbers, but must have {rows.shape[1]}.")
+        if not np.isfinite(last).all():
+            checks.require_finite("observed", last)
+        return last
+
+    def _start(self, rows: np.ndarray) -> tuple[_Engine, np.ndarray]:
+        forecast = checks.floats("forecast", rows)
+        problem = instantiate(self.problem, self.stages, rows.shape[1], forecast.dtype)
+        policy, problem = admit(problem, self.policy), estimate(problem, forecast)
+        run = _begin(problem, policy, forecast)
+        settings, state = (_flat(tree, forecast.dtype) for tree in ((problem, policy), run))
+        leaves, structure = jax.tree.flatten((run, batch_of_one(forecast), (problem, policy)))
+        layout = tuple((leaf.shape, leaf.dtype) for leaf in map(jnp.asarray, leaves))
+        return _Engine(problem, settings, _compile(structure, layout, forecast.dtype)), state
+
+    def _refuse(self, engine: _Engine, status: float) -> None:
+        place = f"{self.policy.name} at stage {self.stage}"
+        if status == 0:
+            raise ConvergenceError(f"A solve inside {place} did not converge. {SOLVER_ADVICE}")
+        advice = self.policy.stable_steps(jax.device_get(engine.problem.constants))
+        raise DivergenceError(f"{place} diverged: its action or state is not finite. {advice}")
+
+
+def _host_floats(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    return (
+        array if array.dtype.kind == "f" else np.asarray(checks.floats(name, value, finite=False))
+    )
+
+
+def _flat(tree: Any, dtype: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=dtype)
+
+
+@jax.jit
+def _begin(problem: Instance, policy: Policy, forecast: Array) -> Progress:
+    return begin(problem, policy, batch_of_one(forecast))
+
+
+@lru_cache(maxsize=64)
+def _compile(structure: Any, layout: tuple[Any, ...], dtype: Any) -> Callable[[np.ndarray], Array]:
+    """One step on packed numbers: `[status, action, state]` from what `step` concatenates."""
+    run, forecast, settings = structure.unflatten([np.zeros(*leaf) for leaf in layout])
+    template = (run, forecast, forecast[0], np.zeros(2, dtype), settings)
+    unpack = ravel_pytree(template)[1]
+
+    def step(packed: Array) -> Array:
+        run, forecast, observed, digits, (problem, policy) = unpack(packed)
+        stage = digits[0].astype(int) * _RADIX + digits[1].astype(int)
+        run = advance(problem, policy, run, stage, forecast, observed)
+        state = ravel_pytree(run)[0].astype(dtype)
+        status = jnp.where(run.converged, jnp.where(jnp.isfinite(state).all(), 1, -1), 0)
+        return jnp.concatenate([status.astype(dtype), run.history[-1, :, 0], state])
+
+    return jax.jit(step)

@@ -1,0 +1,113 @@
+"""The one loop that runs every policy. It alone touches the truth, so no policy can leak it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import (
+    Flags,
+    Paths,
+    Stage,
+    batch_of_one,
+    cast,
+    only_draw,
+    over_draws,
+    push,
+    repeat_draws,
+)
+from rhig_jax.errors import InputError
+from rhig_jax.forecasts.draws import Draws, Table
+from rhig_jax.forecasts.model import ForecastModel
+from rhig_jax.forecasts.scenario import Scenario
+from rhig_jax.policies.policy import Information, Policy, Rollout, State
+from rhig_jax.problems.instance import Instance
+from rhig_jax.problems.problem import Problem
+from rhig_jax.solvers.curvature import estimate, instantiate
+
+
+class Progress(NamedTuple):
+    """All that a run carries from one stage to the next."""
+
+    state: State
+    history: Paths
+    converged: Flags
+
+
+def fit_to(problem: Problem, data: Scenario | ForecastModel) -> Instance:
+    """The problem at the data's sizes and precision."""
+    truth = data.truth if isinstance(data, Scenario) else data.layout()
+    return instantiate(problem, truth.shape[0], truth.shape[1], truth.dtype)
+
+
+def prepare(
+    problem: Problem, policy: Policy, data: Scenario | ForecastModel
+) -> tuple[Instance, Policy]:
+    """Check that problem, policy and data fit, and find the curvature that the policy goes by."""
+    instance = fit_to(problem, data)
+    policy = admit(instance, policy)
+    return estimate(instance, data.first_forecast(policy.leads)), policy
+
+
+def admit(problem: Instance, policy: Policy) -> Policy:
+    """The policy at the problem's precision, if the problem is within its scope."""
+    checks.instance_of("policy", policy, Policy, "RHIG(window) or MPC(window)")
+    policy.check(problem)
+    return cast(policy, problem.history.dtype)
+
+
+def begin(problem: Instance, policy: Policy, forecast: Paths) -> Progress:
+    """Before the first decision."""
+    draws = forecast.shape[-1]
+    history = repeat_draws(problem.history, draws)
+    return Progress(policy.init_block(problem, forecast), history, jnp.ones(draws, bool))
+
+
+def advance(
+    problem: Instance, policy: Policy, run: Progress, stage: Stage, forecast: Paths, observed: Array
+) -> Progress:
+    """One decision, made feasible. It becomes the newest row of the history."""
+    known = Information(forecast, jnp.where(stage == 0, forecast[0], observed), run.history)
+    state, (action, converged) = policy.step_block(problem, stage, run.state, known)
+    if action.shape != run.history.shape[1:]:
+        raise InputError(
+            f"{policy.name}.step returned an action of shape {list(action.shape[:-1])}, but the "
+            f"problem's actions have shape [{problem.size}]."
+        )
+    action = over_draws(problem.project)(stage, action, run.history[-1])
+    return Progress(state, push(run.history, action), run.converged & converged)
+
+
+def scan_stages(problem: Instance, policy: Policy, draws: Draws) -> Rollout:
+    """Run a policy stage by stage, exactly as a live controller would."""
+
+    def one_stage(run: Progress, stage: Stage) -> tuple[Progress, Array]:
+        observed = draws.truth[jnp.maximum(stage - 1, 0)]
+        run = advance(problem, policy, run, stage, draws.row(stage, policy.leads), observed)
+        return run, run.history[-1]
+
+    start = begin(problem, policy, draws.row(0, policy.leads))
+    run, actions = lax.scan(one_stage, start, jnp.arange(len(draws.truth)))
+    return Rollout(actions, run.converged)
+
+
+def roll_out(problem: Instance, policy: Policy, draws: Draws) -> Rollout:
+    """Run a policy by its fast path if it has one, and otherwise stage by stage."""
+    if problem.known_constants is None:
+        return _roll_out_apart(problem, policy, draws)
+    swept = policy.sweep(problem, draws)
+    return scan_stages(problem, policy, draws) if swept is None else swept
+
+
+def _roll_out_apart(problem: Instance, policy: Policy, draws: Draws) -> Rollout:
+    """For draws with first forecasts of their own, and so estimates of curvature of their own."""
+    assert isinstance(draws, Table)
+
+    def one(table: Any) -> Rollout:
+        table = batch_of_one(table)
+        own = estimate(problem, only_draw(table.row(0, policy.leads)))
+        return only_draw(roll_out(own, policy, table))
+
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(draws)

@@ -1,0 +1,113 @@
+"""One policy on many draws of a forecast model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from rhig_jax.core import checks
+from rhig_jax.errors import InputError
+from rhig_jax.evaluate.blocks import Blocks
+from rhig_jax.evaluate.driver import prepare
+from rhig_jax.evaluate.sample import MonteCarlo
+from rhig_jax.evaluate.simulate import play, regret_of
+from rhig_jax.evaluate.verdict import judge
+from rhig_jax.forecasts.model import ForecastModel, as_model
+from rhig_jax.forecasts.noise import as_key
+from rhig_jax.policies.policy import Policy
+from rhig_jax.problems.instance import Instance
+from rhig_jax.problems.problem import Problem
+from rhig_jax.solvers.hindsight import Hindsight
+
+MAX_DRAWS = 2**32
+
+
+def monte_carlo(
+    problem: Problem,
+    policy: Policy,
+    model: Any,
+    key: PRNGKeyArray,
+    draws: int,
+    *,
+    first: int = 0,
+    block: int | None = None,
+) -> MonteCarlo:
+    """The regret of a policy on `draws` scenarios, spread over every device that JAX shows.
+
+    Draw `i` is `model.sample(jax.random.fold_in(key, i), leads)`, whatever the policy, the
+    total and the devices. Raises as `simulate` does; under `jit` a failed draw is NaN.
+
+    Args:
+        problem: the costs and constraints.
+        policy: the policy to run.
+        model: a forecast model, or anything with a method `sample(key, leads)`.
+        key: a JAX random key.
+        draws: how many scenarios.
+        first: the number of the first draw, to continue an earlier run.
+        block: draws computed at once on each device. It affects only speed and memory.
+    """
+    model, key = as_model(model), as_key(key)
+    instance, policy = prepare(problem, policy, model)
+    blocks = plan_blocks(instance, policy.leads, draws, first, block)
+    result: MonteCarlo = regrets(instance, policy, model, key, np.uint32(first), blocks)
+    judge(instance, policy, result.regrets, result.converged)
+    return result
+
+
+def plan_blocks(
+    problem: Instance, leads: int, draws: int, first: int = 0, size: int | None = None
+) -> Blocks:
+    """Check the counts, and choose blocks that suit the problem."""
+    draws, first = checks.count("draws", draws, 1), checks.count("first", first)
+    if first + draws > MAX_DRAWS:
+        raise InputError(f"One key numbers at most {MAX_DRAWS:,} draws. Use another key for more.")
+    assert problem.stages is not None
+    numbers = problem.stages * max(problem.size, problem.parameters)
+    size = None if size is None else checks.count("block", size, 1)
+    return Blocks.plan(draws, numbers, leads, size)
+
+
+@jax.jit(static_argnames="blocks")
+def regrets(
+    problem: Instance,
+    policy: Policy,
+    model: ForecastModel,
+    key: PRNGKeyArray,
+    first: Array,
+    blocks: Blocks,
+    optimum: tuple[Array, Array] | None = None,
+) -> MonteCarlo:
+    """The compiled core of `monte_carlo`. `optimum` is what `optimal_costs` gave, if known."""
+
+    def one_block(shared: Any, keys: PRNGKeyArray, known: Any) -> tuple[Array, Array]:
+        problem, policy, model, hindsight = shared
+        draws = model.draw(keys, policy.leads)
+        best_costs, solved = known or hindsight.solve(draws.truth)[1:]
+        _, costs, converged = play(problem, policy, draws)
+        return regret_of(costs, best_costs, solved & converged), solved & converged
+
+    shared = (problem, policy, model, None if optimum else Hindsight(problem))
+    values, converged = blocks.map(one_block, shared, key, first, optimum)
+    return MonteCarlo(blocks.gather(values), blocks.gather(converged))
+
+
+@jax.jit(static_argnames=("blocks", "leads"))
+def optimal_costs(
+    problem: Instance,
+    model: ForecastModel,
+    key: PRNGKeyArray,
+    first: Array,
+    blocks: Blocks,
+    leads: int,
+) -> tuple[tuple[Array, Array], Array]:
+    """The optimum's cost by stage and its flags, block by block; and its total in each draw."""
+
+    def one_block(shared: Any, keys: PRNGKeyArray) -> tuple[Array, Array]:
+        hindsight, model = shared
+        return tuple(hindsight.solve(model.draw(keys, leads).truth)[1:])
+
+    costs, solved = blocks.map(one_block, (Hindsight(problem), model), key, first)
+    return (costs, solved), blocks.gather(jnp.sum(costs, axis=1))

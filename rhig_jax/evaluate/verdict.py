@@ -1,0 +1,53 @@
+"""On the host, turn the flags of a finished run into errors and warnings."""
+
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from rhig_jax.core import checks
+from rhig_jax.errors import ConvergenceError, DivergenceError, DivergenceWarning, InputError
+from rhig_jax.policies.policy import Policy
+from rhig_jax.problems.instance import Instance
+from rhig_jax.solvers.hindsight import SOLVER_ADVICE
+
+_TOLERATED_AMPLIFICATION = 10
+
+
+def judge(problem: Instance, policy: Policy, regrets: Array, converged: Array) -> None:
+    """Raise if any regret cannot be trusted, and warn of unstable steps. Idle under `jit`."""
+    values, solved = checks.known(regrets), checks.known(converged)
+    if values is None or solved is None:
+        return
+    constants = jax.device_get(problem.known_constants)
+    advice = "" if constants is None else policy.stable_steps(constants)
+    if constants is not None and constants.alpha < 0 and constants.source == "exact":
+        raise InputError(
+            f"The costs are not convex: a Hessian has the eigenvalue {constants.alpha:.3g}, so "
+            "there is no optimum to measure regret against. Check the signs of their terms."
+        )
+    if not solved.all():
+        raise ConvergenceError(
+            f"The hindsight optimum or a solve inside {policy.name} did not converge"
+            f"{_share(~solved)}. {SOLVER_ADVICE}"
+        )
+    if not (finite := np.isfinite(values)).all():
+        raise DivergenceError(
+            f"{policy.name} diverged{_share(~finite)}: its cost is not finite. {advice} Also "
+            "check that the costs and their gradients are finite wherever it may go, a move of "
+            "zero included: jnp.linalg.norm has a NaN gradient there."
+        )
+    growth = 1.0 if constants is None else policy.amplification(constants, problem.stages or 1)
+    if growth > _TOLERATED_AMPLIFICATION:
+        warnings.warn(
+            f"{policy.name} diverges: its steps can multiply an error by {growth:.3g}. {advice}",
+            DivergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _share(failed: np.ndarray) -> str:
+    if failed.size == 1:
+        return ""
+    return f" in {failed.sum():,} of {failed.size:,} draws (the first is draw {failed.argmax()})"

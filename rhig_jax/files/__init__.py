@@ -1,0 +1,1 @@
+"""Tables, archives, saved policies and studies, in and out."""

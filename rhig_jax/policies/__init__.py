@@ -1,0 +1,1 @@
+"""Online policies, one file per family."""

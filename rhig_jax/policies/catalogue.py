@@ -1,0 +1,32 @@
+"""Policies by the names that the command line and study files use."""
+
+from collections.abc import Callable, Sequence
+
+from rhig_jax.errors import InputError
+from rhig_jax.policies.horizon import AFHC, CHC, MPC
+from rhig_jax.policies.policy import Policy
+from rhig_jax.policies.rhig import RHIG
+
+WINDOWED: dict[str, Callable[..., Policy]] = {
+    "rhig": RHIG,
+    "mpc": MPC,
+    "chc": lambda window, commitment=3: CHC(window, min(commitment, window)),
+    "afhc": AFHC,
+}
+WINDOWLESS: dict[str, Callable[..., Policy]] = {}
+
+
+def named_policies(names: Sequence[str], windows: Sequence[int]) -> list[Policy]:
+    """Each named policy at each window, with default settings."""
+    policies = []
+    for name in dict.fromkeys(name.strip().lower() for name in names):
+        if name in WINDOWLESS:
+            policies.append(WINDOWLESS[name]())
+        elif name in WINDOWED:
+            # Planning over no stages means nothing, so window 0 is for the gradient policies.
+            planner = isinstance(WINDOWED[name](1), CHC) and any(windows)
+            policies += [WINDOWED[name](w) for w in dict.fromkeys(windows) if w or not planner]
+        else:
+            choices = ", ".join([*WINDOWED, *WINDOWLESS])
+            raise InputError(f"There is no policy {name!r}. Choose from {choices}.")
+    return policies

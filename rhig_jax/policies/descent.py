@@ -1,0 +1,31 @@
+"""A gradient step that stays stable when the curvature behind its size was only estimated."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from rhig_jax.core.arrays import Action, Scalar
+from rhig_jax.problems.instance import Instance
+
+
+def default_move(
+    problem: Instance, cost: Callable[[Action], Scalar], action: Action, step: Scalar
+) -> Action:
+    """`-step` times the gradient of `cost`.
+
+    An estimate made at the start can fall short later, so with estimated curvature the move is
+    never longer than Newton's along the same direction.
+    """
+    if problem.constants.source != "estimated":
+        return jnp.asarray(-step * jax.grad(cost)(action))
+    slope, hessian = jax.linearize(jax.grad(cost), action)
+    length, bend = jnp.sum(slope**2), jnp.sum(slope * hessian(slope))
+    short = step * bend > length
+    return jnp.asarray(-jnp.where(short, length / jnp.where(short, bend, 1), step) * slope)
+
+
+def inverse_smoothness(problem: Instance) -> Scalar:
+    """`1 / l_f`, or `1 / L` for a stage cost with no curvature."""
+    constants = problem.constants
+    return 1 / jnp.where(constants.l_f > 0, constants.l_f, constants.L)

@@ -1,0 +1,106 @@
+"""Policies that solve each window exactly: MPC, and the averages of it, AFHC and CHC."""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import Flags, Paths, Stage, repeat_draws, replace
+from rhig_jax.errors import InputError
+from rhig_jax.policies.policy import BlockPolicy, Decision, Information
+from rhig_jax.problems.instance import Instance
+from rhig_jax.solvers.objective import Segment
+from rhig_jax.solvers.solve import minimise
+
+
+class _Plans(NamedTuple):
+    rows: Array  # [copies, order + W, n, B]: each copy's last actions, then its plan from now on
+    converged: Flags
+
+
+class CHC(BlockPolicy):
+    """Committed horizon control: the mean of `commitment` planners that take turns to replan.
+
+    Each plans `window` stages, keeps the first `commitment` actions, and continues from its own
+    last action. Windows are cut short at both ends of the horizon.
+    """
+
+    window: int = eqx.field(static=True)
+    commitment: int = eqx.field(static=True)
+    reach: Array | None = eqx.field(repr=False)  # a widened policy's true window and commitment
+
+    def __init__(self, window: int, commitment: int) -> None:
+        self.window = checks.count("window", window, 1)
+        self.commitment = checks.count("commitment", commitment, 1)
+        if self.commitment > self.window:
+            raise InputError(
+                f"commitment ({commitment}) cannot exceed window ({window}): a planner keeps only "
+                "actions that it has planned. Lower the commitment or widen the window."
+            )
+        self.reach = None
+
+    @property
+    def leads(self) -> int:
+        return self.window
+
+    def widened(self, window: int) -> Self:
+        reach = jnp.asarray([self.window, self.commitment])
+        copies = 1 if isinstance(self, MPC) else window
+        return replace(self, window=window, commitment=copies, reach=reach)
+
+    def init_block(self, problem: Instance, forecast: Array) -> _Plans:
+        window, _ = self._sizes()
+        length = min(self.window, problem.stages or self.window)
+        held = jnp.pad(problem.history, [(0, length), (0, 0)], mode="edge")
+        held = repeat_draws(held, forecast.shape[-1])
+        if self.commitment == 1:
+            return _Plans(held[None], jnp.ones(forecast.shape[-1], bool))
+
+        def plan(copy: Array) -> tuple[Paths, Flags]:
+            # This copy's window began `copy` stages before the first.
+            return self._plan(problem, jnp.zeros((), int), window - copy, held, forecast)
+
+        rows, converged = lax.map(plan, jnp.arange(self.commitment))
+        return _Plans(rows, converged.all(axis=0))
+
+    def step_block(
+        self, problem: Instance, stage: Stage, state: _Plans, known: Information
+    ) -> tuple[_Plans, Decision]:
+        window, commitment = self._sizes()
+        copies = jnp.arange(self.commitment)[:, None, None]
+        turn = -stage % commitment
+        plan, converged = self._plan(problem, stage, window, state.rows[turn], known.forecast)
+        rows = jnp.where(copies[..., None] == turn, plan[None], state.rows)
+        action = jnp.where(copies < commitment, rows[:, problem.order], 0).sum(axis=0) / commitment
+        state = _Plans(jnp.concatenate([rows[:, 1:], rows[:, -1:]], 1), state.converged & converged)
+        return state, Decision(action, state.converged)
+
+    def _sizes(self) -> tuple[Array | int, Array | int]:
+        return (
+            (self.window, self.commitment) if self.reach is None else (self.reach[0], self.reach[1])
+        )
+
+    def _plan(
+        self, problem: Instance, stage: Stage, length: Array | int, rows: Paths, forecast: Paths
+    ) -> tuple[Paths, Flags]:
+        """Replan one copy, starting the solver from its old plan."""
+        history, old = rows[: problem.order], rows[problem.order :]
+        segment = Segment(problem, stage, forecast[: len(old)], history, stage + length)
+        plan, converged = minimise(segment, old)
+        return jnp.concatenate([history, plan]), converged
+
+
+class AFHC(CHC):
+    """Averaging fixed horizon control: CHC with each planner committed to its whole window."""
+
+    def __init__(self, window: int) -> None:
+        super().__init__(window, window)
+
+
+class MPC(CHC):
+    """Model predictive control: solve the next `window` stages, play the first, and repeat."""
+
+    def __init__(self, window: int) -> None:
+        super().__init__(window, 1)

@@ -1,0 +1,150 @@
+"""Where RHIG's first guess at each stage comes from: the paper's oracle `phi`."""
+
+import abc
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import Action, Numbers, Parameter, Scalar, Stage, replace
+from rhig_jax.errors import InputError
+from rhig_jax.policies.descent import default_move, inverse_smoothness
+from rhig_jax.policies.policy import State
+from rhig_jax.problems.constants import Constants
+from rhig_jax.problems.instance import Instance
+from rhig_jax.problems.sets import Ball, Box
+from rhig_jax.problems.staging import as_rows
+
+
+class Initialiser(eqx.Module):
+    """An online method for the stage cost alone, run `W` stages ahead of the decisions."""
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether it reads the forecast of the stage that it guesses, which takes one more lead."""
+        return False
+
+    def start(self, problem: Instance, action: Action) -> State:
+        """The state at stage 0, whose guess is `action`."""
+        return action
+
+    @abc.abstractmethod
+    def guess(
+        self, problem: Instance, stage: Stage, state: State, last: Parameter, own: Parameter
+    ) -> tuple[State, Action]:
+        """The guess for a later stage, from forecasts of the stage before and of its own."""
+
+    def check(self, problem: Instance) -> None:
+        """Refuse a problem outside this initialiser's scope."""
+
+    def explicit(self, problem: Instance) -> Self:
+        """The same initialiser with its defaults written out as leaves."""
+        return self
+
+    def growth(self, constants: Constants) -> float:
+        """The most by which one of its steps can multiply an error."""
+        return 1.0
+
+
+class GradientInitialiser(Initialiser):
+    """An initialiser made of projected gradient steps of one size, by default `1 / l_f`."""
+
+    step_size: Scalar | None
+
+    def __init__(self, step_size: Numbers | None = None) -> None:
+        given = step_size is not None
+        self.step_size = checks.nonnegative_scalar("step_size", step_size) if given else None
+
+    def descend(
+        self, problem: Instance, stage: Stage, action: Action, parameter: Parameter
+    ) -> Action:
+        """One step down the cost of `stage`, not yet projected."""
+        if self.step_size is not None:
+            return action - self.step_size * problem.stage_gradient(stage, action, parameter)
+
+        def cost(x: Action) -> Scalar:
+            return problem.stage_cost(stage, x, parameter)
+
+        return action + default_move(problem, cost, action, inverse_smoothness(problem))
+
+    def explicit(self, problem: Instance) -> Self:
+        if self.step_size is not None:
+            return self
+        return replace(self, step_size=inverse_smoothness(problem))
+
+    def growth(self, constants: Constants) -> float:
+        if self.step_size is None:
+            return 1.0
+        return max(1.0, float(self.step_size) * float(constants.l_f) - 1)
+
+
+class OGD(GradientInitialiser):
+    """Online gradient descent: follow the last stage's cost downhill.
+
+    Args:
+        step_size: the paper's `xi`. Default `1 / l_f`.
+        own_forecast: descend the forecast cost of the stage being guessed instead.
+    """
+
+    own_forecast: bool = eqx.field(static=True)
+
+    def __init__(self, step_size: Numbers | None = None, *, own_forecast: bool = False) -> None:
+        super().__init__(step_size)
+        self.own_forecast = bool(own_forecast)
+
+    @property
+    def looks_ahead(self) -> bool:
+        return self.own_forecast
+
+    def guess(
+        self, problem: Instance, stage: Stage, state: Action, last: Parameter, own: Parameter
+    ) -> tuple[Action, Action]:
+        source, parameter = (stage, own) if self.own_forecast else (stage - 1, last)
+        action = problem.project(stage, self.descend(problem, source, state, parameter))
+        return action, action
+
+
+class RestartedOGD(Initialiser):
+    """OGD with step `4 / (alpha j)` at the `j`-th stage of each epoch (Theorem 2).
+
+    A restart resets the step, not the action. The first steps overshoot, so the feasible set
+    must be bounded.
+    """
+
+    epoch: int = eqx.field(static=True)
+
+    def __init__(self, epoch: int) -> None:
+        self.epoch = checks.count("epoch", epoch, 1)
+
+    def guess(
+        self, problem: Instance, stage: Stage, state: Action, last: Parameter, own: Parameter
+    ) -> tuple[Action, Action]:
+        action = restarted_step(problem, stage, stage % self.epoch + 1, state, last)
+        return action, action
+
+    def check(self, problem: Instance) -> None:
+        require_restartable(type(self).__name__, problem)
+
+
+def restarted_step(
+    problem: Instance, stage: Stage, age: Stage, action: Action, last: Parameter
+) -> Action:
+    """The guess for `stage`, the `age`-th of its epoch."""
+    step = 4 / (problem.constants.alpha * jnp.asarray(age, action.dtype))
+    return problem.project(stage, action - step * problem.stage_gradient(stage - 1, action, last))
+
+
+def require_restartable(name: str, problem: Instance) -> None:
+    """Refuse a set that is known to be unbounded."""
+    feasible, limits = problem.feasible, []
+    if isinstance(feasible, Box):
+        limits = [checks.known(as_rows(bound)) for bound in (feasible.lower, feasible.upper)]
+    if isinstance(feasible, Ball):
+        limits = [checks.known(feasible.radius)]
+    if feasible is None or any(limit is not None and np.isinf(limit).any() for limit in limits):
+        raise InputError(
+            f"{name} needs a bounded feasible set, because its first steps overshoot. Give the "
+            "problem finite bounds, such as feasible=Box(lower, upper), or use OGD."
+        )

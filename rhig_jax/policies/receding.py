@@ -1,0 +1,262 @@
+"""The schedule that RHIG and its relatives share. They differ only in `update`.
+
+With a switching cost of order `r` there are `K = W // r` iterations. Iteration `k` (from 1) of
+stage `tau` runs at stage `tau - W + r k`, and so reads the forecast of lead `W - r k + 1`. The
+stage scan below defines the algorithm; `sweep` computes the same iterates a whole row at a time.
+"""
+
+import abc
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import (
+    Action,
+    Numbers,
+    Parameter,
+    Paths,
+    Scalar,
+    Stage,
+    over_draws,
+    over_paths,
+    push,
+    repeat_draws,
+    replace,
+    with_history,
+)
+from rhig_jax.errors import InputError
+from rhig_jax.forecasts.draws import Draws
+from rhig_jax.policies.initialisers import OGD, Initialiser
+from rhig_jax.policies.policy import Decision, Information, Policy, Rollout, State
+from rhig_jax.problems.constants import Constants
+from rhig_jax.problems.instance import Instance
+
+
+class Neighbourhood(NamedTuple):
+    """The `2 r + 1` actions around one stage at the last iterate and the one before it."""
+
+    actions: Sequence[Action]
+    before: Sequence[Action]
+    forecast: Parameter
+
+    def cost(self, problem: Instance, stage: Stage, action: Action) -> Scalar:
+        """The forecast cost of putting `action` in the middle."""
+        r = problem.order
+        near = [*self.actions[:r], action, *self.actions[r + 1 :]]
+        return problem.local_cost(stage, near, self.forecast)
+
+
+class _Pipeline(NamedTuple):
+    guesser: State
+    iterates: Array  # [K + 1, 2 r + 1, 2, n]: each iteration's newest actions, and what they were
+    converged: Array
+
+
+class RecedingGradient(Policy):
+    """Refine a first guess at each stage once per forecast, as that stage draws nearer."""
+
+    # Whether an update reads its left neighbours already updated, as Gauss-Seidel does.
+    in_order: ClassVar[bool] = False
+
+    window: int = eqx.field(static=True)
+    initialiser: Initialiser
+    reach: Array | None = eqx.field(repr=False)  # the true window of a widened policy
+
+    def __init__(self, window: int, init: Initialiser | None = None) -> None:
+        self.window = checks.count("window", window)
+        self.initialiser = OGD() if init is None else init
+        checks.instance_of("init", self.initialiser, Initialiser, "OGD() or RestartedOGD(epoch)")
+        self.reach = None
+
+    @abc.abstractmethod
+    def update(self, problem: Instance, stage: Stage, k: Array, near: Neighbourhood) -> Decision:
+        """The middle action's next iterate. `k` counts iterations from 0."""
+
+    @property
+    def leads(self) -> int:
+        return max(self.window + self.initialiser.looks_ahead, 1)
+
+    def schedules(self) -> dict[str, Array]:
+        """The hyperparameters that were given one value per iteration."""
+        return {name: v for name, v in vars(self).items() if isinstance(v, Array) and v.ndim}
+
+    def check(self, problem: Instance) -> None:
+        self.initialiser.check(problem)
+        iterations = self.window // problem.order
+        for name, values in self.schedules().items():
+            if len(values) != iterations:
+                raise InputError(
+                    f"{name} has {len(values)} values, but window {self.window} makes "
+                    f"{iterations} iterations at order {problem.order}. Give one number, or one "
+                    "per iteration."
+                )
+
+    def explicit(self, problem: Instance) -> Self:
+        return replace(self, initialiser=self.initialiser.explicit(problem))
+
+    def amplification(self, constants: Constants, stages: int) -> float:
+        return min(self.initialiser.growth(constants), 1e3) ** min(stages - 1, 100)
+
+    def widened(self, window: int) -> Self:
+        if self.schedules():
+            return self
+        return replace(self, window=window, reach=jnp.asarray(self.window))
+
+    def init(self, problem: Instance, forecast: Array) -> _Pipeline:
+        r = problem.order
+        rows = _fixed(problem, jnp.arange(-2 * r - 1, 0))
+        iterates = jnp.broadcast_to(
+            rows[:, None], (self.window // r + 1, 2 * r + 1, 2, problem.size)
+        )
+        guesser = self.initialiser.start(problem, _first_guess(problem))
+
+        def warm_up(state: _Pipeline, stage: Stage) -> tuple[_Pipeline, None]:
+            return self._advance(problem, stage, state, forecast, forecast[0]), None
+
+        empty = _Pipeline(guesser, iterates, jnp.asarray(True))
+        return lax.scan(warm_up, empty, jnp.arange(-self.window, 0))[0]
+
+    def step(
+        self, problem: Instance, stage: Stage, state: _Pipeline, known: Information
+    ) -> tuple[_Pipeline, Decision]:
+        state = self._advance(problem, stage, state, known.forecast, known.observed)
+        waiting = self.window % problem.order
+        return state, Decision(state.iterates[-1, -1 - waiting, 0], state.converged)
+
+    def _advance(
+        self, problem: Instance, now: Stage, state: _Pipeline, forecast: Array, observed: Parameter
+    ) -> _Pipeline:
+        """One pass of Algorithm 2's outer loop: guess the farthest stage, then work back."""
+        r, farthest = problem.order, now + self.window
+
+        def parameter(stage: Stage) -> Parameter:
+            column = stage - jnp.maximum(now, 0)
+            return jnp.where(column < 0, observed, forecast[jnp.clip(column, 0, len(forecast) - 1)])
+
+        def refine(last: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            k, own = row
+            stage = farthest - r * (k + 1)
+            left = own[-r:] if self.in_order else last[:r]
+            near = Neighbourhood([*left[:, 0], *last[r:, 0]], list(last[:, 1]), parameter(stage))
+            action, converged = self.update(problem, stage, k, near)
+            pair, inside = jnp.stack([action, last[r, 0]]), problem.exists(stage)
+            own = push(own, jnp.where(inside, pair, _fixed(problem, stage)[None]))
+            return own, (own, converged | ~inside)
+
+        guesser, guess = self._guess(
+            problem, farthest, state.guesser, parameter(farthest - 1), parameter(farthest)
+        )
+        guesses = push(state.iterates[0], jnp.stack([guess, guess]))
+        if self.window < r:
+            return _Pipeline(guesser, guesses[None], state.converged)
+        rows = (jnp.arange(self.window // r), state.iterates[1:])
+        refined, converged = lax.scan(refine, guesses, rows)[1]
+        iterates = jnp.concatenate([guesses[None], refined])
+        return _Pipeline(guesser, iterates, state.converged & converged.all())
+
+    def _guess(
+        self, problem: Instance, stage: Stage, state: State, last: Parameter, own: Parameter
+    ) -> tuple[State, Action]:
+        """The initialiser's guess; stage 0 starts from `x0`, and past the end nothing moves."""
+        moved = self.initialiser.guess(problem, stage, state, last, own)
+        active = (stage > 0) & problem.exists(stage)
+        held = (state, _first_guess(problem))
+        result: tuple[State, Action] = jax.tree.map(
+            lambda a, b: jnp.where(active, a, b), moved, held
+        )
+        return result
+
+    def sweep(self, problem: Instance, draws: Draws) -> Rollout:
+        r, window = problem.order, self.window if self.reach is None else self.reach
+
+        def iterate(state: tuple[Paths, Paths, Array], k: Array) -> tuple[Paths, Paths, Array]:
+            path, before, converged = state
+            forecast = draws.at_lead(window - r * (k + 1) + 1)
+            moved, solved = self._update_all(problem, k, path, before, forecast)
+            return moved, path, converged & solved.all(axis=0)
+
+        def maybe(state: tuple[Paths, Paths, Array], k: Array) -> tuple[State, None]:
+            if self.reach is None:
+                return iterate(state, k), None
+            return lax.cond(k < window // r, iterate, lambda same, _: same, state, k), None
+
+        path = self._guess_all(problem, draws, window)
+        state = (path, path, jnp.ones(path.shape[-1], bool))
+        if self.window >= r:
+            # In pairs, so that the two buffers trade places with no copy.
+            unroll = 2 if self.reach is None and not self.in_order else 1
+            state = lax.scan(maybe, state, jnp.arange(self.window // r), unroll=unroll)[0]
+        return Rollout(state[0], state[2])
+
+    def _guess_all(self, problem: Instance, draws: Draws, window: Array | int) -> Paths:
+        behind = draws.at_lead(window)
+        ahead = draws.at_lead(window + 1) if self.initialiser.looks_ahead else behind
+
+        def guess(state: State, stage: Stage) -> tuple[State, Array]:
+            last = behind[jnp.maximum(stage - 1, 0)]
+            one = over_draws(lambda *args: self._guess(problem, *args))
+            result: tuple[State, Array] = one(stage, state, last, ahead[stage])
+            return result
+
+        start = self.initialiser.start(problem, _first_guess(problem))
+        start = jax.tree.map(lambda leaf: repeat_draws(leaf, behind.shape[-1]), start)
+        return lax.scan(guess, start, jnp.arange(len(behind)))[1]
+
+    def _update_all(
+        self, problem: Instance, k: Array, path: Paths, before: Paths, forecast: Paths
+    ) -> tuple[Paths, Array]:
+        r, stages = problem.order, jnp.arange(len(path))
+        history = repeat_draws(problem.history, path.shape[-1])
+
+        def around(rows: Paths) -> list[Paths]:
+            joined = with_history(history, rows, r)
+            ends = [joined[i : i + len(rows)] for i in range(2 * r + 1)]
+            # Past the horizon a neighbour only has to be somewhere the costs are defined.
+            for i in range(r + 1, 2 * r + 1) if not problem.quadratic else ():
+                ends[i] = jnp.where((stages + i - r < len(rows))[:, None, None], ends[i], rows)
+            return [*ends[:r], rows, *ends[r + 1 :]]
+
+        def update(stage: Stage, near: Neighbourhood) -> tuple[Action, Array]:
+            action, converged = self.update(problem, stage, k, near)
+            return action, jnp.asarray(converged)
+
+        def update_next(left: Paths, row: tuple[Stage, Neighbourhood]) -> tuple[Paths, State]:
+            stage, near = row
+            moved = over_draws(update)(stage, near._replace(actions=[*left, *near.actions[r:]]))
+            return push(left, moved[0]), moved
+
+        near = Neighbourhood(around(path), around(before), forecast)
+        if self.in_order:
+            moved, converged = lax.scan(update_next, history, (stages, near))[1]
+        else:
+            moved, converged = over_paths(update)(stages, near)
+        return moved, converged
+
+
+def _first_guess(problem: Instance) -> Action:
+    return problem.project(jnp.zeros((), int), problem.history[-1])
+
+
+def _fixed(problem: Instance, stage: Array) -> Array:
+    """The given action of a stage before the first, and for any other the nearest such."""
+    return problem.history[jnp.clip(stage + problem.order, 0, problem.order - 1)]
+
+
+def per_iteration(name: str, value: Numbers | None) -> Array | None:
+    """Check a hyperparameter that is one number, or one per iteration."""
+    array = None if value is None else checks.floats(name, value)
+    if array is not None and array.ndim > 1:
+        raise InputError(
+            f"{name} has shape {list(array.shape)}, but must be a number or one per iteration."
+        )
+    return array
+
+
+def at_iteration(value: Array, k: Array) -> Scalar:
+    """The value of such a hyperparameter at iteration `k`."""
+    return value[k] if value.ndim else value

@@ -1,0 +1,45 @@
+"""Problems and data that many tests share."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import rhig_jax as rj
+
+
+def paper_problem(beta=0.5):
+    return rj.tracking(1.0, beta, 10.0)
+
+
+def paper_model(gamma=0.7, stages=20, dtype=np.float64):
+    return rj.Autoregressive(gamma, 1.0, (4 * np.sin(0.5 * np.arange(1, stages + 1))).astype(dtype))
+
+
+def random_scenario(seed=0, stages=9, leads=4, size=2, dtype=np.float64):
+    """Noisy forecasts of a random walk, with NaN wherever they point past the end."""
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(stages, size)).cumsum(axis=0) / 2
+    targets = np.arange(stages)[:, None] + np.arange(leads)
+    forecasts = truth[np.minimum(targets, stages - 1)] + 0.3 * rng.normal(
+        size=(stages, leads, size)
+    )
+    forecasts[targets >= stages] = np.nan
+    return rj.Scenario(truth.astype(dtype), forecasts.astype(dtype))
+
+
+def soft_cost(x, theta):
+    """Smooth and strongly convex, but not quadratic."""
+    return jnp.sum(0.25 * (x - theta) ** 2 + jnp.logaddexp(0.0, 2 * (x - theta)))
+
+
+def squared_gap(x, theta):
+    return 0.5 * jnp.sum((x - theta) ** 2)
+
+
+def bend(x, previous, older):
+    return 0.15 * jnp.sum((x - 2 * previous + older) ** 2)
+
+
+def live_actions(controller, scenario, start=0, stop=None):
+    truth, forecasts = np.asarray(scenario.truth), np.asarray(scenario.forecasts)
+    stages = range(start, stop or len(truth))
+    return np.array([controller.step(forecasts[t], truth[t - 1] if t else None) for t in stages])

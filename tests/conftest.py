@@ -1,0 +1,80 @@
+"""Tests run in float64 on two CPU devices, unless they say otherwise.
+
+Compiling is nearly all of their time, so most run with LLVM's optimiser off. The examples,
+the notebooks and test_optimised.py run in processes of their own, as users get them.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jaxlib
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+USER_ENVIRONMENT = dict(os.environ)
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+if jaxlib.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+matplotlib.use("Agg")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=6,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("RHIG_SHARED", ""))
+    if not (folder / "reference").is_dir():
+        pytest.skip("RHIG_SHARED does not name the folder of reference values and real archives")
+    return folder.resolve()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _drop_compiled_code():
+    """Each compiled program maps memory, and a process may hold only so many mappings."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def rhig(capsys, monkeypatch):
+    """Run the command line in this process; gives (exit code, stdout, stderr)."""
+    from rhig_jax.cli.app import main
+
+    def run(*arguments):
+        monkeypatch.setattr("sys.argv", ["rhig", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return (stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Run a fresh interpreter with a user's settings, in an empty folder; gives its stdout."""
+
+    def run(*arguments):
+        environment = USER_ENVIRONMENT | {"PYTHONPATH": str(Path(__file__).parent.parent)}
+        command = [sys.executable, *map(str, arguments)]
+        done = subprocess.run(
+            command, env=environment, cwd=tmp_path, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        assert "Warning" not in done.stderr
+        return done.stdout
+
+    return run

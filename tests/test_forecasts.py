@@ -1,0 +1,73 @@
+"""Forecast models and their noise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import rhig_jax as rj
+from rhig_jax.forecasts.noise import draw_keys, normals
+
+from .cases import paper_model
+
+KEY = jax.random.key(0)
+
+
+def many(model, leads, draws=40_000):
+    return jax.vmap(lambda key: model.sample(key, leads))(jax.random.split(KEY, draws))
+
+
+def test_errors_have_the_covariance_of_the_papers_model():
+    rng = np.random.default_rng(0)
+    response, root = rng.normal(size=(3, 2, 3)), rng.normal(size=(3, 2))
+    covariance, mean = root @ root.T, rng.normal(size=(6, 2))  # singular, on purpose
+    drawn = many(rj.CorrelatedErrors(mean, response, covariance), 5)
+    assert_allclose(drawn.forecasts[7, 0], mean[:5])
+    for column in range(5):
+        error = drawn.truth[:, 1 + column] - drawn.forecasts[:, 1, column]
+        expected = sum(P @ covariance @ P.T for P in response[: column + 1])
+        assert_allclose(np.cov(error.T), expected, atol=0.03 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("gamma", [0.7, 0.0, -0.5])
+def test_autoregressive_forecasts_are_conditional_means(gamma):
+    model = paper_model(gamma)
+    scenario, mean = model.sample(KEY, 4), np.asarray(model.mean[:, 0])
+    level = np.asarray(scenario.truth[:, 0]) - mean
+    expected = mean[5:9] + gamma ** np.arange(1, 5) * level[4]
+    assert_allclose(scenario.forecasts[5, :, 0], expected, atol=1e-12)
+    general = model.as_correlated().sample(KEY, 4)
+    assert_allclose(general.truth, scenario.truth, atol=1e-12)
+    assert_allclose(general.forecasts[:16], scenario.forecasts[:16], atol=1e-12)
+
+
+def test_a_users_sampler_shapes_the_noise():
+    model = rj.CorrelatedErrors(np.zeros(50), [1.0], 4.0, sampler=jax.random.rademacher)
+    assert set(np.unique(model.sample(KEY, 1).truth)) == {-2.0, 2.0}
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
+def test_noise_is_normal_and_independent(dtype):
+    noise = np.asarray(normals(draw_keys(KEY, 0, 200_000), (19,), dtype), float)
+    assert stats.kstest(noise.ravel(), "norm").pvalue > 0.001
+    for level in (2, 3, 4):
+        expected = 2 * stats.norm.sf(level) * noise.size
+        assert abs((np.abs(noise) > level).sum() - expected) < 4 * np.sqrt(expected)
+    for values in (noise, noise**2):
+        both = np.vstack([values[:, 1:], values[:, :-1]])  # within a draw, and between neighbours
+        assert np.abs(np.corrcoef(both) - np.eye(38)).max() < 4.5 / np.sqrt(200_000)
+
+
+def test_both_precisions_draw_the_same_noise():
+    keys = draw_keys(KEY, 0, 1000)
+    assert_allclose(normals(keys, (4,), jnp.float32), normals(keys, (4,), jnp.float64), atol=2e-4)
+
+
+def test_lists_and_integers_are_accepted():
+    scenario = rj.Scenario([1, 2, 3], np.array([[1, 2], [2, 3], [3, 3]]))
+    assert scenario.forecasts.shape == (3, 2, 1)
+    assert_allclose(
+        rj.simulate(rj.tracking(1, 0, [1]), rj.MPC(2), scenario).actions[:, 0], [1, 2, 3]
+    )
