@@ -17,7 +17,10 @@ jax.config.update("jax_num_cpu_devices", os.cpu_count())
 
 
 def ours(case: Planning) -> jax.Array:
-    problem, model = rj.tracking(1.0, case.beta, case.x0), rj.Autoregressive(case.gamma, 1, case.mean)
+    problem, model = (
+        rj.tracking(1.0, case.beta, case.x0),
+        rj.Autoregressive(case.gamma, 1, case.mean),
+    )
     policy = rj.RHIG(case.window, case.step)
     return rj.monte_carlo(problem, policy, model, jax.random.key(0), case.draws).regrets
 

@@ -48,10 +48,12 @@ def pad_stages(array: Array, before: int, after: int) -> Array:
     return lax.pad(array, jnp.zeros((), array.dtype), widths)
 
 
-def with_history(history: Array, path: Array, after: int = 0) -> Array:
-    """`history`, then `path`, then `after` zero rows."""
+def delayed(path: Array, lag: int, history: Array) -> Array:
+    """Row `t` is `path[t - lag]`, which before the first row comes from the end of `history`."""
     # A concatenate would stop XLA from vectorising the loop that reads it: 8 times slower.
-    return pad_stages(history, 0, len(path) + after) + pad_stages(path, len(history), after)
+    kept = min(lag, len(path))
+    start = history[len(history) - lag :][:kept]
+    return pad_stages(path, kept, -kept) + pad_stages(start, 0, len(path) - kept)
 
 
 def push(queue: Array, newest: Array) -> Array:
@@ -90,6 +92,12 @@ def safe_sqrt(x: Array) -> Array:
 def matmul(left: Array, right: Array) -> Array:
     """A matrix product at full precision; GPUs would otherwise round float32 to TF32."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def sum_stages(values: Array) -> Array:
+    """The sum over the first axis of `[T, B]`."""
+    # As a product, because XLA's CPU reduction unfuses whatever feeds it and runs 4 times slower.
+    return matmul(jnp.ones((1, len(values)), values.dtype), values)[0]
 
 
 def nan_unless(ok: Array, value: Array) -> Array:

@@ -9,13 +9,15 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from rhig_jax.core import checks
+from rhig_jax.core.arrays import nan_unless
 from rhig_jax.errors import InputError
+from rhig_jax.evaluate.affine import is_affine, regret_form
 from rhig_jax.evaluate.blocks import Blocks
 from rhig_jax.evaluate.driver import prepare
 from rhig_jax.evaluate.sample import MonteCarlo
 from rhig_jax.evaluate.simulate import play, regret_of
 from rhig_jax.evaluate.verdict import judge
-from rhig_jax.forecasts.model import ForecastModel, as_model
+from rhig_jax.forecasts.model import ForecastModel, NoiseModel, as_model
 from rhig_jax.forecasts.noise import as_key
 from rhig_jax.policies.policy import Policy
 from rhig_jax.problems.instance import Instance
@@ -23,6 +25,7 @@ from rhig_jax.problems.problem import Problem
 from rhig_jax.solvers.hindsight import Hindsight
 
 MAX_DRAWS = 2**32
+_MATRIX_SIZE = 64  # up to this many numbers in a path, an affine policy runs as a matrix product
 
 
 def monte_carlo(
@@ -70,6 +73,11 @@ def plan_blocks(
     return Blocks.plan(draws, numbers, leads, size)
 
 
+def _suits_matrix(problem: Instance, policy: Policy, model: NoiseModel) -> bool:
+    small = len(model.mean) * max(problem.size, model.shocks) <= _MATRIX_SIZE
+    return small and problem.linear and is_affine(problem, policy, model)
+
+
 @jax.jit(static_argnames="blocks")
 def regrets(
     problem: Instance,
@@ -89,6 +97,14 @@ def regrets(
         _, costs, converged = play(problem, policy, draws)
         return regret_of(costs, best_costs, solved & converged), solved & converged
 
+    def by_product(shared: Any, keys: PRNGKeyArray) -> Array:
+        form, model = shared
+        return nan_unless(form.converged, form.regrets(model.noise(keys)))
+
+    if optimum is None and isinstance(model, NoiseModel) and _suits_matrix(problem, policy, model):
+        form = regret_form(problem, policy, model)
+        values = blocks.gather(blocks.map(by_product, (form, model), key, first))
+        return MonteCarlo(values, jnp.broadcast_to(form.converged, values.shape))
     shared = (problem, policy, model, None if optimum else Hindsight(problem))
     values, converged = blocks.map(one_block, shared, key, first, optimum)
     return MonteCarlo(blocks.gather(values), blocks.gather(converged))

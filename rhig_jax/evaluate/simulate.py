@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from rhig_jax.core import checks
-from rhig_jax.core.arrays import Flags, Paths, Scalar, nan_unless, only_draw
+from rhig_jax.core.arrays import Flags, Paths, Scalar, nan_unless, only_draw, sum_stages
 from rhig_jax.evaluate.driver import prepare, roll_out
 from rhig_jax.evaluate.report import Result, Sheet
 from rhig_jax.evaluate.verdict import judge
@@ -71,7 +71,7 @@ def play(problem: Instance, policy: Policy, draws: Draws) -> tuple[Paths, Array,
 
 def regret_of(costs: Array, best_costs: Array, converged: Flags) -> Array:
     """Regret is a small difference of large sums, so subtract before adding."""
-    return nan_unless(converged, (costs - best_costs).sum(axis=0))
+    return nan_unless(converged, sum_stages(costs - best_costs))
 
 
 @jax.jit

@@ -15,10 +15,10 @@ from rhig_jax.core.arrays import (
     Paths,
     Scalar,
     Stage,
+    delayed,
     over_paths,
     repeat_draws,
     replace,
-    with_history,
 )
 from rhig_jax.problems.instance import Instance
 
@@ -85,8 +85,7 @@ class Segment(Objective):
             stage_cost = self.problem.stage_cost(stage, actions[-1], parameter)
             return stage_cost + self.problem.switching_cost(stage, actions)
 
-        joined = with_history(self.history, path)
-        earlier = [joined[lag : lag + len(path)] for lag in range(self.problem.order)]
+        earlier = [delayed(path, lag, self.history) for lag in range(self.problem.order, 0, -1)]
         costs = over_paths(cost)(self.stages, self.parameters, *earlier, path)
         return jnp.where(self.live[:, 0], costs, 0)
 
