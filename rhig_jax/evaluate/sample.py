@@ -86,16 +86,20 @@ class MonteCarlo(Result):
         return Interval(estimate, *(np.where(np.isnan(estimate), np.nan, end) for end in ends))
 
     def sheet(self) -> Sheet:
-        row = {"mean": self.mean, "stderr": self.stderr, "std": self.std}
-        row |= {"q95": self.quantile(0.95), "cvar95": self.cvar(0.95)}
-        numbers = {name: float(value) for name, value in row.items()}
-        return Sheet(f"Regret over {self.regrets.shape[-1]:,} draws", [numbers])
+        row = {"mean": float(self.mean), "stderr": float(self.stderr)} | summary_row(self)
+        return Sheet(f"Regret over {self.regrets.shape[-1]:,} draws", [row])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The tail of regret, with its 95% confidence band."""
         from rhig_jax.plots.tails import plot_sampled_tail
 
         return plot_sampled_tail(self, ax)
+
+
+def summary_row(law: Any) -> dict[str, float]:
+    """The figures that sampled and exact distributions both show."""
+    row = {"mean": law.mean, "std": law.std, "q95": law.quantile(0.95), "cvar95": law.cvar(0.95)}
+    return {name: float(value) for name, value in row.items()}
 
 
 def _risk(confidence: float) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from rhig_jax.evaluate.exact import ExactRegret
 from rhig_jax.evaluate.sample import MonteCarlo
 from rhig_jax.plots.style import COLOURS, axes, finish
 
@@ -14,6 +15,13 @@ def plot_sampled_tail(sample: MonteCarlo, ax: Axes | None = None) -> Axes:
     share, low, high = sample.tail_interval(levels)
     ax.plot(levels, share, color=COLOURS[0], label=f"{len(regrets):,} draws, 95% band")
     ax.fill_between(levels, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+    return finish_tail(ax)
+
+
+def plot_exact_tail(exact: ExactRegret, ax: Axes | None = None) -> Axes:
+    """Down to a probability of one in a million."""
+    ax, levels = axes(ax), np.linspace(*np.asarray(exact.quantile([1e-3, 1 - 1e-6])), 200)
+    ax.plot(levels, exact.tail(levels), "--", color=COLOURS[1], label="exact")
     return finish_tail(ax)
 
 
