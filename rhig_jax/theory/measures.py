@@ -1,0 +1,163 @@
+"""What the bounds read from the data: forecast errors by lead, and the variation `V_T`."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, PRNGKeyArray
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import Numbers, Scalar, matmul, over_paths, pad_stages
+from rhig_jax.core.spectrum import largest_eigenvalue
+from rhig_jax.errors import InputError
+from rhig_jax.evaluate.driver import fit_to
+from rhig_jax.evaluate.report import Result, Sheet
+from rhig_jax.forecasts.correlated import CorrelatedErrors
+from rhig_jax.forecasts.draws import Table
+from rhig_jax.forecasts.model import ForecastModel
+from rhig_jax.forecasts.noise import as_key, draw_keys
+from rhig_jax.forecasts.scenario import Scenario
+from rhig_jax.problems.instance import Instance
+from rhig_jax.problems.problem import Problem
+from rhig_jax.solvers.variation import cost_change, has_closed_form
+from rhig_jax.theory.setting import as_data
+
+DRAWS = 1000
+
+
+def errors_by_lead(data: Any, leads: int | None = None) -> Float[Array, " leads"]:
+    """`‖delta(k)‖²` for `k` from 1 to `leads`, by default `T`; for a model, its expectation."""
+    model = None if isinstance(data, Scenario) else as_correlated(data)
+    stages = data.stages if model is None else len(model.mean)
+    leads = stages if leads is None else checks.count("leads", leads)
+    if model is None:
+        errors: Array = _squared_errors(data, leads)
+        return errors
+    spread = jnp.sum(matmul(model.response, model.covariance[None]) * model.response, axis=(1, 2))
+    return jnp.cumsum(_over_stages(spread, stages))[jnp.minimum(jnp.arange(leads), stages - 1)]
+
+
+@jax.jit(static_argnums=1)
+def _squared_errors(scenario: Scenario, leads: int) -> Array:
+    table = Table.of(scenario)
+    return lax.map(lambda k: jnp.sum((table.truth - table.at_lead(k)) ** 2), jnp.arange(leads) + 1)
+
+
+def as_correlated(model: Any) -> CorrelatedErrors:
+    """The model in terms of `P(k)` and `R_e`, or a refusal."""
+    if isinstance(model, type) or not hasattr(model, "as_correlated"):
+        raise InputError(
+            "The expected bounds are written in P(k) and R_e, so the model must be "
+            "Autoregressive, CorrelatedErrors or have a method as_correlated(), but is "
+            f"{type(model).__name__}. For one scenario, such as model.sample(key, leads), use "
+            "bounds.general or bounds.restarted."
+        )
+    correlated: CorrelatedErrors = model.as_correlated()
+    return correlated
+
+
+@jax.jit
+def correlations(model: CorrelatedErrors) -> Float[Array, " T"]:
+    """`‖R_e‖₂ (T - t) ‖P(t)‖_F²` for `t` from 0."""
+    sizes = largest_eigenvalue(model.covariance) * jnp.sum(model.response**2, axis=(1, 2))
+    return _over_stages(sizes, len(model.mean))
+
+
+def _over_stages(by_lag: Array, stages: int) -> Array:
+    counts = jnp.arange(stages, 0, -1, dtype=by_lag.dtype)
+    return pad_stages(by_lag, 0, stages - len(by_lag)) * counts
+
+
+class Variation(Result):
+    """`V_T`, or its mean over draws of a model.
+
+    Attributes:
+        by_stage: each stage's share. The first is zero, since `theta_0` is taken as `theta_1`.
+        searched: whether each supremum was searched for, and so may be too low.
+        draws: how many draws were averaged; 0 for a scenario.
+    """
+
+    by_stage: Float[Array, " T"]
+    searched: bool = eqx.field(static=True)
+    draws: int = eqx.field(static=True)
+
+    @property
+    def total(self) -> Scalar:
+        """The variation."""
+        return self.by_stage.sum(axis=-1)
+
+    @property
+    def exact(self) -> bool:
+        """False for an estimate."""
+        return not (self.searched or self.draws)
+
+    @property
+    def method(self) -> str:
+        """How it was found, in words."""
+        ways = ["a numerical supremum"] * self.searched
+        ways += [f"the mean of {self.draws:,} draws"] * bool(self.draws)
+        return f"an estimate ({' and '.join(ways)})" if ways else "exact"
+
+    def sheet(self) -> Sheet:
+        row = {"stages": len(self.by_stage), "variation": float(self.total)}
+        return Sheet("Variation of the stage cost", [row], f"This is {self.method}.")
+
+
+def variation(
+    problem: Problem, data: Any, *, key: PRNGKeyArray | None = None, draws: int = DRAWS
+) -> Variation:
+    """`V_T`, the sum over stages of `sup_x |f(x, theta_t) - f(x, theta_{t-1})|`.
+
+    It is exact for a scenario with any quadratic stage cost on a built-in set, and infinite on
+    an unbounded one. For a model it is the mean over `draws` draws, from `key` or else key 0.
+    """
+    data = as_data(data)
+    return measure_variation(fit_to(problem, data), data, key, draws)
+
+
+def measure_variation(
+    problem: Instance,
+    data: Scenario | ForecastModel,
+    key: PRNGKeyArray | None = None,
+    draws: int = DRAWS,
+) -> Variation:
+    """`variation`, for a problem that is already bound."""
+    searched = not has_closed_form(problem)
+    if isinstance(data, Scenario):
+        return Variation(_changes(problem, data.truth[..., None]), searched, 0)
+    draws = checks.count("draws", draws, 1)
+    return Variation(_changes(problem, _truths(data, key_or_zero(key), draws)), searched, draws)
+
+
+def key_or_zero(key: PRNGKeyArray | None) -> PRNGKeyArray:
+    """The key of a sampled term."""
+    return jax.random.key(0) if key is None else as_key(key)
+
+
+@jax.jit(static_argnums=2)
+def _truths(model: ForecastModel, key: PRNGKeyArray, draws: int) -> Array:
+    return model.draw(draw_keys(key, 0, draws), 1).truth
+
+
+@jax.jit
+def _changes(problem: Instance, truth: Array) -> Array:
+    change = over_paths(lambda *args: cost_change(problem, *args))
+    changes = change(jnp.arange(1, len(truth)), truth[1:], truth[:-1])
+    return pad_stages(changes.mean(axis=1), 1, 0)
+
+
+def epoch_length(stages: int, variation: Numbers | Variation) -> int:
+    """`ceil(sqrt(2 T / V_T))`, for `RestartedOGD`. Where `V_T` is unknown use `DoublingOGD`."""
+    stages = checks.count("stages", stages, 1)
+    value = variation.total if isinstance(variation, Variation) else variation
+    host = checks.known(checks.scalar("variation", checks.floats("variation", value, finite=False)))
+    if host is None or not 0 < host < math.inf:
+        found = "being traced by JAX" if host is None else f"{host:g}"
+        raise InputError(
+            f"An epoch needs a known, finite variation above zero, but it is {found}. Work it out "
+            "outside jit and on a bounded feasible set, pass 1 in place of 0, or use DoublingOGD()."
+        )
+    return math.ceil(math.sqrt(2 * stages / float(host)))
