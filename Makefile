@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint bench
 
 demo: $(VENV)/.has-core
-	$(BIN)/python examples/windows.py out
+	$(BIN)/rhig paper --out out
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto $(TESTS)

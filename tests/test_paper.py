@@ -36,3 +36,15 @@ def test_thrust_flies_the_path_and_is_what_the_cost_charges():
     speed = 0.1 * np.cumsum(1.5 * thrust - 9.8 + 0.5)
     assert_allclose(2 + 0.1 * np.cumsum(speed), path, atol=1e-10)
     assert_allclose(optimum.cost, ((path - target) ** 2).sum() / 2 + 1e-3 / 2 * (thrust**2).sum())
+
+
+def test_rhig_paper_leaves_figures_and_their_numbers(rhig, tmp_path):
+    code, out, _ = rhig("paper", "--out", tmp_path / "new")
+    assert code == 0 and "9.047629" in out and "8.657049" in out
+    for name in ("figure2", "bounds", "tail"):
+        assert (tmp_path / f"new/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (tmp_path / f"new/{name}.pdf").read_bytes().startswith(b"%PDF")
+    bounds, tail = (pd.read_csv(tmp_path / f"new/{name}.csv") for name in ("bounds", "tail"))
+    assert (bounds.regret <= bounds.theorem_1).all()
+    assert (bounds.expected_regret <= bounds.theorem_4).all()
+    assert_allclose(tail.sampled, tail.exact, atol=2e-3)

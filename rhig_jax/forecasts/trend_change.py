@@ -33,8 +33,8 @@ class TrendChange(NoiseModel):
                 f"covers {list(model.mean.shape)}. Give the whole new trend, and a stage inside it."
             )
 
-    @property
-    def mean(self) -> Array:
+    @property  # type: ignore[misc]
+    def mean(self) -> Array:  # type: ignore[override]
         """The forecast before the first stage."""
         return self.model.mean
 

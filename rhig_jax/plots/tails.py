@@ -20,7 +20,8 @@ def plot_sampled_tail(sample: MonteCarlo, ax: Axes | None = None) -> Axes:
 
 def plot_exact_tail(exact: ExactRegret, ax: Axes | None = None) -> Axes:
     """Down to a probability of one in a million."""
-    ax, levels = axes(ax), np.linspace(*np.asarray(exact.quantile([1e-3, 1 - 1e-6])), 200)
+    low, high = np.asarray(exact.quantile([1e-3, 1 - 1e-6]))
+    ax, levels = axes(ax), np.linspace(low, high, 200)
     ax.plot(levels, exact.tail(levels), "--", color=COLOURS[1], label="exact")
     return finish_tail(ax)
 
