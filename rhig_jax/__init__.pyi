@@ -1,3 +1,4 @@
+from . import bounds as bounds
 from . import costs as costs
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DivergenceError as DivergenceError
@@ -6,13 +7,20 @@ from .errors import InputError as InputError
 from .errors import RhigError as RhigError
 from .evaluate.compare import compare as compare
 from .evaluate.controller import Controller as Controller
+from .evaluate.exact import exact_regret as exact_regret
+from .evaluate.exact import online_floor as online_floor
 from .evaluate.monte_carlo import monte_carlo as monte_carlo
 from .evaluate.simulate import simulate as simulate
 from .files.archive import read_archive as read_archive
+from .files.policies import load_policy as load_policy
+from .files.policies import save_policy as save_policy
 from .forecasts.autoregressive import Autoregressive as Autoregressive
 from .forecasts.correlated import CorrelatedErrors as CorrelatedErrors
 from .forecasts.model import ForecastModel as ForecastModel
 from .forecasts.scenario import Scenario as Scenario
+from .forecasts.trend_change import TrendChange as TrendChange
+from .policies.corrected import Corrected as Corrected
+from .policies.doubling import DoublingOGD as DoublingOGD
 from .policies.horizon import AFHC as AFHC
 from .policies.horizon import CHC as CHC
 from .policies.horizon import MPC as MPC
@@ -26,10 +34,12 @@ from .problems.constants import Constants as Constants
 from .problems.problem import Problem as Problem
 from .problems.problem import SolverOptions as SolverOptions
 from .problems.problem import tracking as tracking
+from .problems.quadrotor import Quadrotor as Quadrotor
 from .problems.sets import Ball as Ball
 from .problems.sets import Box as Box
 from .problems.sets import Simplex as Simplex
 from .problems.staging import ByStage as ByStage
 from .solvers.hindsight import offline_optimum as offline_optimum
+from .tuning.tune import tune as tune
 
 __version__: str

@@ -1,9 +1,13 @@
 """Problems and data that many tests share."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.testing import assert_allclose
 
 import rhig_jax as rj
+
+SGIP = "data/sgip_CAISO_PGE_2021-03.csv.gz"
 
 
 def paper_problem(beta=0.5):
@@ -43,3 +47,17 @@ def live_actions(controller, scenario, start=0, stop=None):
     truth, forecasts = np.asarray(scenario.truth), np.asarray(scenario.forecasts)
     stages = range(start, stop or len(truth))
     return np.array([controller.step(forecasts[t], truth[t - 1] if t else None) for t in stages])
+
+
+def check_gradient(measure, values, step=1e-6):
+    """Reverse mode against a central difference along a random direction in each value."""
+    values = {name: np.asarray(value, float) for name, value in values.items()}
+    both, rng = jax.jit(jax.value_and_grad(measure)), np.random.default_rng(0)
+    slopes = both(values)[1]
+    for name, value in values.items():
+        direction = rng.normal(size=value.shape)
+        up, down = (
+            both(values | {name: np.asarray(value + h * direction)})[0] for h in (step, -step)
+        )
+        found, expected = np.sum(slopes[name] * direction), (up - down) / (2 * step)
+        assert_allclose(found, expected, rtol=1e-5, atol=1e-6, equal_nan=False, err_msg=name)

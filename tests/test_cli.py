@@ -2,25 +2,10 @@
 
 import json
 
-import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-SGIP = "data/sgip_CAISO_PGE_2021-03.csv.gz"
-
-
-@pytest.fixture
-def wide(tmp_path):
-    """A synthetic archive."""
-    rng = np.random.default_rng(0)
-    series = np.sin(np.arange(203) / 5) + 0.1 * rng.normal(size=203)
-    frame = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=200, freq="h")})
-    frame["actual"] = series[:200]
-    for lead in (1, 2, 3):
-        frame[f"f{lead}"] = series[lead : lead + 200] + 0.5 + 0.1 * lead * rng.normal(size=200)
-    frame.to_csv(tmp_path / "wide.csv", index=False)
-    return tmp_path / "wide.csv"
+from .cases import SGIP
 
 
 def test_the_sgip_archive_gives_the_known_regrets(rhig, shared):

@@ -17,8 +17,10 @@ POLICIES = {
     "ogd": rj.RHIG(0, init=rj.OGD(0.5)),
     "rhig past the horizon": rj.RHIG(11, 0.2, rj.OGD(0.4, own_forecast=True)),
     "rhig with a schedule": rj.RHIG(3, [0.3, 0.1, 0.2], rj.RestartedOGD(4), momentum=[0, 0.2, 0.4]),
+    "rhig with doubling": rj.RHIG(2, init=rj.DoublingOGD()),
     "mpc": rj.MPC(3),
     "afhc": rj.AFHC(3),
+    "corrected rhig": rj.Corrected(rj.RHIG(3), [0.1, 0.2, -0.1], [0.9, 0.7, 0.4]),
     "chc": rj.CHC(5, 2),
 }
 LOWER, UPPER = -0.6, 0.5

@@ -5,8 +5,9 @@ import warnings
 
 import typer
 
-from rhig_jax.cli import compare
+from rhig_jax.cli import compare, paper, tune
 from rhig_jax.cli.console import note
+from rhig_jax.cli.options import with_groups
 from rhig_jax.errors import InputError, RhigError
 
 app = typer.Typer(
@@ -16,12 +17,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(compare.compare)
-
-
-@app.callback()
-def _commands() -> None:
-    """Simulate, tune and run online decisions that are costly to change."""
+for command in (compare.compare, tune.tune, paper.paper):
+    app.command()(with_groups(command))
 
 
 def main() -> None:

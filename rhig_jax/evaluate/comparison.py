@@ -1,5 +1,6 @@
 """The table that `compare` gives."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from rhig_jax.core.arrays import Scalar
+from rhig_jax.core.arrays import Scalar, replace
 from rhig_jax.evaluate.report import Result, Sheet
 from rhig_jax.evaluate.sample import MonteCarlo
 
@@ -48,6 +49,10 @@ class Comparison(Result):
         """One policy's regret less another's, draw by draw, so that `.stderr` is the paired one."""
         gaps = self.regrets[one] - self.regrets[other]
         return MonteCarlo(gaps, ~jnp.isnan(gaps))
+
+    def renamed(self, names: Sequence[str]) -> "Comparison":
+        """The same comparison with other names for its policies."""
+        return replace(self, names=tuple(names))
 
     def label(self, index: int) -> str:
         """A policy's name with its window."""

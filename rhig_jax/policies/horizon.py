@@ -45,6 +45,11 @@ class CHC(BlockPolicy):
     def leads(self) -> int:
         return self.window
 
+    def with_window(self, window: int) -> Self:
+        window = checks.count("window", window, 1)
+        commitment = window if isinstance(self, AFHC) else min(self.commitment, window)
+        return replace(self, window=window, commitment=commitment)
+
     def widened(self, window: int) -> Self:
         reach = jnp.asarray([self.window, self.commitment])
         copies = 1 if isinstance(self, MPC) else window

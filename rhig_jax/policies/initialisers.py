@@ -11,7 +11,7 @@ from rhig_jax.core import checks
 from rhig_jax.core.arrays import Action, Numbers, Parameter, Scalar, Stage, replace
 from rhig_jax.errors import InputError
 from rhig_jax.policies.descent import default_move, inverse_smoothness
-from rhig_jax.policies.policy import State
+from rhig_jax.policies.policy import State, tunable
 from rhig_jax.problems.constants import Constants
 from rhig_jax.problems.instance import Instance
 from rhig_jax.problems.sets import Ball, Box
@@ -34,7 +34,7 @@ class Initialiser(eqx.Module):
     def guess(
         self, problem: Instance, stage: Stage, state: State, last: Parameter, own: Parameter
     ) -> tuple[State, Action]:
-        """The guess for a later stage, from forecasts of the stage before and of its own."""
+        """A feasible guess for a later stage, from forecasts of the stage before and of its own."""
 
     def check(self, problem: Instance) -> None:
         """Refuse a problem outside this initialiser's scope."""
@@ -51,7 +51,7 @@ class Initialiser(eqx.Module):
 class GradientInitialiser(Initialiser):
     """An initialiser made of projected gradient steps of one size, by default `1 / l_f`."""
 
-    step_size: Scalar | None
+    step_size: Scalar | None = tunable("positive")
 
     def __init__(self, step_size: Numbers | None = None) -> None:
         given = step_size is not None
@@ -88,7 +88,7 @@ class OGD(GradientInitialiser):
         own_forecast: descend the forecast cost of the stage being guessed instead.
     """
 
-    own_forecast: bool = eqx.field(static=True)
+    own_forecast: bool = eqx.field(static=True, default=False)
 
     def __init__(self, step_size: Numbers | None = None, *, own_forecast: bool = False) -> None:
         super().__init__(step_size)

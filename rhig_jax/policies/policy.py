@@ -1,7 +1,7 @@
 """What a policy is: `init` and `step`, shown only what is known before each decision."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,11 +10,21 @@ from jax import Array
 from jaxtyping import Float
 
 from rhig_jax.core.arrays import Flags, Paths, Stage, batch_of_one, only_draw, over_draws
+from rhig_jax.errors import InputError
 from rhig_jax.forecasts.draws import Draws
 from rhig_jax.problems.constants import Constants
 from rhig_jax.problems.instance import Instance
 
 State = Any
+
+
+def tunable(kind: Literal["positive", "weight", "number", "error"]) -> Any:
+    """Declare how `tune` moves a field.
+
+    A positive one changes by factors. A weight (zero or more) and a number change by amounts of
+    about 1, and an error by amounts like the forecast error.
+    """
+    return eqx.field(metadata={"tuning": kind})
 
 
 class Information(NamedTuple):
@@ -75,6 +85,10 @@ class Policy(eqx.Module):
     def explicit(self, problem: Instance) -> Self:
         """The same policy with its defaults written out as leaves, ready to be tuned."""
         return self
+
+    def with_window(self, window: int) -> Self:
+        """The same policy with another window."""
+        raise InputError(f"{self.name} has no window to search over. Leave windows out.")
 
     def amplification(self, constants: Constants, stages: int) -> float:
         """The most by which its steps can multiply an error. Above 1 they are unstable."""

@@ -100,6 +100,9 @@ class RecedingGradient(Policy):
     def explicit(self, problem: Instance) -> Self:
         return replace(self, initialiser=self.initialiser.explicit(problem))
 
+    def with_window(self, window: int) -> Self:
+        return replace(self, window=checks.count("window", window))
+
     def amplification(self, constants: Constants, stages: int) -> float:
         return min(self.initialiser.growth(constants), 1e3) ** min(stages - 1, 100)
 

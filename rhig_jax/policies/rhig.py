@@ -12,7 +12,7 @@ from rhig_jax.core import checks
 from rhig_jax.core.arrays import Numbers, Scalar, Stage, replace
 from rhig_jax.policies.descent import default_move
 from rhig_jax.policies.initialisers import Initialiser
-from rhig_jax.policies.policy import Decision
+from rhig_jax.policies.policy import Decision, tunable
 from rhig_jax.policies.receding import Neighbourhood, RecedingGradient, at_iteration, per_iteration
 from rhig_jax.problems.constants import Constants
 from rhig_jax.problems.instance import Instance
@@ -31,8 +31,8 @@ class RHIG(RecedingGradient):
         momentum: heavy-ball momentum, a number or one per iteration. Default zero.
     """
 
-    step_size: Array | None
-    momentum: Array | None
+    step_size: Array | None = tunable("positive")
+    momentum: Array | None = tunable("number")
 
     def __init__(
         self,

@@ -57,6 +57,16 @@ class Quadrotor(Problem):
         )
         super().__init__(Quadratic(alpha), cost, x0, order=2, feasible=feasible)
 
+    def arguments(self) -> dict[str, object]:
+        """What the constructor was given."""
+        physics = dict(vars(self._thrust_cost))
+        weights = {"alpha": self.stage_cost.weight, "beta": physics.pop("weight")}  # type: ignore[attr-defined]
+        return weights | physics | {"x0": self.x0, "feasible": self.feasible}
+
+    @property
+    def _thrust_cost(self) -> ThrustCost:
+        return self.switching_cost.function  # type: ignore[attr-defined]
+
     def thrust(self, actions: Numbers) -> Array:
         """The thrust command that brings the craft to each altitude of a path."""
         path = checks.floats("actions", actions)
@@ -64,5 +74,4 @@ class Quadrotor(Problem):
             raise InputError(f"actions has shape {list(path.shape)}, but must be [T] or [T, n].")
         rows = path.reshape(len(path), -1)
         rows = jnp.concatenate([jnp.broadcast_to(self.x0, (2, rows.shape[1])), rows])
-        cost: ThrustCost = self.switching_cost.function  # type: ignore[attr-defined]
-        return cost.thrust(rows[2:], rows[1:-1], rows[:-2]).reshape(path.shape)
+        return self._thrust_cost.thrust(rows[2:], rows[1:-1], rows[:-2]).reshape(path.shape)

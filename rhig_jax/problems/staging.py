@@ -45,6 +45,16 @@ def at_stage(tree: Tree, stage: Stage | int) -> Tree:
     return picked
 
 
+def between(tree: Tree, start: int, stop: int) -> Tree:
+    """`tree` with each `ByStage` cut to the stages `start:stop`."""
+
+    def cut(node: Any) -> Any:
+        return ByStage(node.values[start:stop]) if _varies(node) else node
+
+    shorter: Tree = jax.tree.map(cut, tree, is_leaf=_varies)
+    return shorter
+
+
 def schedule_lengths(tree: Any) -> set[int]:
     """The numbers of stages that the schedules inside `tree` cover."""
     return {len(node.values) for node in jax.tree.leaves(tree, is_leaf=_varies) if _varies(node)}

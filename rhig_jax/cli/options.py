@@ -1,0 +1,42 @@
+"""Groups of options that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from rhig_jax.errors import InputError
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show each dataclass argument of a command as its fields, and hand it over whole."""
+    declared = inspect.signature(command).parameters.values()
+    groups = {p.name: p.annotation for p in declared if dataclasses.is_dataclass(p.annotation)}
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}  # type: ignore[arg-type]
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        for name, group in groups.items():
+            options[name] = group(**{field: options.pop(field) for field in fields[name]})  # type: ignore[operator]
+        command(**options)
+
+    flat = [p for p in declared if p.name not in groups]
+    flat += [field for group in fields.values() for field in group.values()]
+    run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in flat}
+    return run
+
+
+def whole_numbers(option: str, text: str) -> list[int]:
+    """A comma-separated list."""
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError as error:
+        raise InputError(
+            f"{option} takes whole numbers such as 1,6,12, but got {text!r}."
+        ) from error

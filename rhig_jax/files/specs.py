@@ -1,0 +1,90 @@
+"""Problems and policies as plain data: `{"type": name, ...constructor arguments}`.
+
+Writing the public constructor's arguments, and not the fields, keeps stored files independent of
+how the classes are built inside. Only the types listed here are ever constructed.
+"""
+
+import difflib
+import inspect
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+import rhig_jax
+from rhig_jax.core.functions import UserFunction
+from rhig_jax.errors import InputError
+
+_TOP_LEVEL = """Problem tracking Quadrotor Constants SolverOptions ByStage Box Ball Simplex
+    RHIG OGD RestartedOGD DoublingOGD MPC AFHC CHC Corrected
+    Autoregressive CorrelatedErrors TrendChange"""
+TYPES: dict[str, Callable[..., Any]] = {
+    **{name: getattr(rhig_jax, name) for name in _TOP_LEVEL.split()},
+    **{name: getattr(rhig_jax.costs, name) for name in rhig_jax.costs.__all__},
+}
+_FIELDS = {"init": "initialiser"}
+_INFINITIES = {"inf": math.inf, "-inf": -math.inf}  # JSON has no word for them
+
+
+def to_spec(value: Any) -> Any:
+    """Plain data from which `from_spec` makes an equal object."""
+    if isinstance(value, Array | np.ndarray):
+        return to_spec(np.asarray(value).tolist())
+    if isinstance(value, list | tuple):
+        return [to_spec(item) for item in value]
+    if isinstance(value, float) and math.isinf(value):
+        return str(value)
+    if value is None or isinstance(value, int | float | str):
+        return value
+    name = type(value).__name__
+    if TYPES.get(name) is not type(value):
+        own = "A function of your own" if isinstance(value, UserFunction) else f"A {name}"
+        raise InputError(
+            f"{own} cannot be saved, because files hold no code. Use the built-in costs, sets and "
+            "policies, or save the policy alone with problem=None."
+        )
+    if hasattr(value, "arguments"):
+        arguments = value.arguments()
+    else:
+        names = inspect.signature(type(value)).parameters
+        arguments = {key: getattr(value, _FIELDS.get(key, key)) for key in names}
+    return {"type": name} | {k: to_spec(v) for k, v in arguments.items() if v is not None}
+
+
+def from_spec(spec: Any, find: Callable[[str], Callable[..., Any] | None] = TYPES.get) -> Any:
+    """The object that `spec` describes. `find` turns the name of a type into its constructor."""
+    if isinstance(spec, list):
+        return [from_spec(item, find) for item in spec]
+    if not isinstance(spec, dict):
+        return _INFINITIES.get(spec, spec) if isinstance(spec, str) else spec
+    arguments = dict(spec)
+    name = arguments.pop("type", None)
+    if not isinstance(name, str):
+        raise InputError(f'The entry with keys {list(spec)} needs a "type", such as "RHIG".')
+    if (build := find(name)) is None:
+        raise unknown("type", name, TYPES)
+    signature = inspect.signature(build)
+    if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
+        refuse_unknown(f"key of {name}", arguments, signature.parameters)
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise InputError(f"{name} is {error}. Add it.") from error
+    return build(**{key: from_spec(value, find) for key, value in arguments.items()})
+
+
+def unknown(what: str, name: str, valid: Collection[str]) -> InputError:
+    """The error for a name that is not among the valid ones, with the nearest that is."""
+    lowered = {option.lower(): option for option in valid}
+    nearest = difflib.get_close_matches(name.lower(), lowered, 1, 0)
+    hint = f"The nearest is {lowered[nearest[0]]!r}." if nearest else "Remove it."
+    return InputError(f"{name!r} is not a {what}. {hint}")
+
+
+def refuse_unknown(what: str, given: Collection[str], valid: Collection[str]) -> None:
+    """Raise for the first of `given` that is not valid."""
+    for name in given:
+        if name not in valid:
+            raise unknown(what, name, valid)

@@ -1,0 +1,99 @@
+"""A policy's leaves as offsets from their starting values, in units where 1 is a large change.
+
+One learning rate then suits every leaf at every scale of data, and no offset gives an invalid
+policy.
+"""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rhig_jax.core.arrays import Scalar
+from rhig_jax.errors import InputError
+from rhig_jax.policies.policy import Policy
+
+Offsets = dict[str, Array]
+Choice = Collection[str] | Callable[[str], bool] | None
+
+
+class Coordinates(eqx.Module):
+    """Maps offsets to policies. Zero offsets give `start`."""
+
+    start: Policy
+    error: Array  # the typical forecast error, by coordinate
+    kinds: tuple[tuple[str, str], ...] = eqx.field(static=True)
+
+    def __init__(self, start: Policy, error: Array, train: Choice) -> None:
+        self.start, self.error = start, error
+        leaves = jax.tree.leaves_with_path(start)
+        kinds = {_name(path): _kind(start, path) for path, x in leaves if eqx.is_inexact_array(x)}
+        self.kinds = tuple((name, kinds[name]) for name in _choose(start.name, list(kinds), train))
+
+    def origin(self, per_iteration: bool) -> Offsets:
+        """Zero offsets: one per entry, or one for each whole leaf."""
+        leaves = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(self.start)}
+        shapes = {name: leaves[name].shape if per_iteration else () for name, _ in self.kinds}
+        return {name: jnp.zeros(shape, self.error.dtype) for name, shape in shapes.items()}
+
+    def policy(self, offsets: Offsets) -> Policy:
+        """The policy at these offsets."""
+        kinds = dict(self.kinds)
+
+        def move(path: Any, leaf: Array) -> Array:
+            name = _name(path)
+            return self._move(kinds[name], leaf, offsets[name]) if name in kinds else leaf
+
+        return jax.tree.map_with_path(move, self.start)
+
+    def _move(self, kind: str, value: Array, offset: Array) -> Array:
+        if kind == "positive":
+            # A value that starts at zero has no scale of its own, and must be able to leave.
+            return jnp.where(value > 0, value * jnp.exp(offset), _reflect(offset) / 10)
+        if kind == "weight":
+            return _reflect(value + offset)
+        if kind == "error":
+            return value + self.error * offset
+        return value + (1 if kind == "number" else _own_scale(value)) * offset
+
+
+def _reflect(x: Array) -> Array:
+    return jnp.where(x < 0, -x, x)
+
+
+def _own_scale(value: Array) -> Scalar:
+    size = jnp.abs(value).mean()
+    return jnp.where(size > 0, size, 1)
+
+
+def _name(path: Any) -> str:
+    """A wrapper's inner policy keeps the names that it has on its own."""
+    return jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("policy.")
+
+
+def _kind(policy: Policy, path: Any) -> str:
+    owner: Any = policy
+    for key in path[:-1]:
+        owner = getattr(owner, getattr(key, "name", ""), None)
+    field = getattr(owner, "__dataclass_fields__", {}).get(getattr(path[-1], "name", ""))
+    return "other" if field is None else str(field.metadata.get("tuning", "other"))
+
+
+def _choose(policy: str, names: list[str], train: Choice) -> list[str]:
+    if not names:
+        raise InputError(
+            f"{policy} has no continuous parameter to tune. Wrap it as Corrected(policy) to tune "
+            "the forecasts that it sees."
+        )
+    if train is None:
+        return names
+    wanted = [train] if isinstance(train, str) else train
+    chosen = list(filter(wanted, names) if callable(wanted) else dict.fromkeys(wanted))
+    if not chosen or set(chosen) - set(names):
+        raise InputError(
+            f"train picks {chosen}, but {policy}'s leaves are {names}. Choose from them."
+        )
+    return chosen

@@ -1,0 +1,84 @@
+"""The optimiser's loop: step, back off from a divergence, and remember the best."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from rhig_jax.core.arrays import Scalar
+from rhig_jax.policies.policy import Policy
+from rhig_jax.tuning.coordinates import Coordinates, Offsets
+from rhig_jax.tuning.result import History
+from rhig_jax.tuning.targets import Target
+
+_CHECK_EVERY = 5
+_BLOWN_UP = 10  # times the starting loss
+
+
+def default_optimiser(steps: int) -> optax.GradientTransformation:
+    """Adam, warmed up so that early stopping can catch a small gain, then annealed."""
+    rate = optax.warmup_cosine_decay_schedule(0.005, 0.1, steps // 10, steps, 0.002)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.95))
+
+
+def descend(
+    target: Target,
+    coordinates: Coordinates,
+    offsets: Offsets,
+    optimiser: optax.GradientTransformation,
+    steps: int,
+    patience: int,
+    report: Callable[[int], None],
+) -> tuple[Policy, float, History]:
+    """The best policy seen, the value that made it so, and the history."""
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    @jax.jit
+    def advance(data: Any, offsets: Offsets, state: Any, step: Array, damping: Array) -> Any:
+        target, coordinates, unit = data
+
+        def loss(offsets: Offsets) -> Scalar:
+            return target.loss(coordinates.policy(offsets), step) / unit
+
+        value, slope = jax.value_and_grad(loss)(offsets)
+        change, state = optimiser.update(
+            slope, state, offsets, value=value, grad=slope, value_fn=loss
+        )
+        moved = jax.tree.map(lambda x, dx: x + (damping * dx).astype(x.dtype), offsets, change)
+        return moved, state, value
+
+    def check(offsets: Offsets) -> float:
+        return float(_check(target, coordinates, offsets))
+
+    # Outside jit once, so that a start that diverges or does not converge raises.
+    best, best_value, best_step = offsets, float(target.check(coordinates.start)), 0
+    unit = abs(best_value) or 1.0
+    data = (target, coordinates, jnp.asarray(unit, coordinates.error.dtype))
+    state, damping, rows, first = optimiser.init(offsets), 1.0, [], None
+    for step in range(steps + 1):
+        report(step)
+        moved, state, relative = advance(data, offsets, state, step, damping)
+        loss = float(relative) * unit
+        first = abs(loss) if first is None else first
+        checked = np.nan if target.validates else loss
+        if target.validates and (step % _CHECK_EVERY == 0 or step == steps):
+            checked = check(offsets) if step else best_value
+        rows.append((loss, checked))
+        if checked < best_value:
+            best, best_value, best_step = offsets, checked, step
+        if not loss <= _BLOWN_UP * first:
+            moved, state, damping = best, optimiser.init(best), damping / 4
+        if target.validates and step - best_step >= patience:
+            break
+        offsets = moved
+    losses, checks = jnp.asarray(np.array(rows).T)
+    return coordinates.policy(best), best_value, History(losses, checks, best_step)
+
+
+@jax.jit
+def _check(target: Target, coordinates: Coordinates, offsets: Offsets) -> Scalar:
+    return target.check(coordinates.policy(offsets))

@@ -1,0 +1,139 @@
+"""Tune a policy on a model, on its exact regret, or on a recorded history."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from rhig_jax.core import checks
+from rhig_jax.errors import InputError
+from rhig_jax.evaluate.compare import Report
+from rhig_jax.evaluate.driver import prepare
+from rhig_jax.evaluate.exact import exact_regret
+from rhig_jax.forecasts.model import ForecastModel, as_model
+from rhig_jax.forecasts.noise import as_key
+from rhig_jax.forecasts.scenario import Scenario
+from rhig_jax.policies.policy import Policy
+from rhig_jax.problems.problem import Problem
+from rhig_jax.tuning.coordinates import Choice, Coordinates
+from rhig_jax.tuning.descent import default_optimiser, descend
+from rhig_jax.tuning.result import Tuning
+from rhig_jax.tuning.targets import VALIDATION, ExactTarget, RecordedTarget, SampledTarget, Target
+
+_EXACT_SIZE = 256  # up to this many numbers in a path, the exact regret is cheaper than sampling
+
+
+def tune(
+    problem: Problem,
+    policy: Policy,
+    data: Any,
+    *,
+    objective: Literal["mean", "cvar"] = "mean",
+    level: float = 0.95,
+    train: Choice = None,
+    per_iteration: bool = True,
+    windows: Iterable[int] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 600,
+    patience: int = 100,
+    exact: bool | None = None,
+    key: PRNGKeyArray | None = None,
+    draws: int = 1024,
+    holdout: float = 0.25,
+    validation: float = VALIDATION,
+    progress: Report | None = None,
+) -> Tuning:
+    """Lower a policy's regret by gradient descent, and return the best policy seen.
+
+    Args:
+        problem: the costs and constraints.
+        policy: where to start. It is never changed.
+        data: a forecast model, or a `Scenario`.
+        objective: the mean of regret, or for a model its CVaR at `level`.
+        level: of the CVaR.
+        train: the names of the leaves to train, such as `["step_size", "bias"]`, or a predicate
+            on names. Default: all of them.
+        per_iteration: give each iteration and lead a value of its own.
+        windows: tune at each of these, and keep the one that validates best.
+        optimizer: any optax optimiser. It works on offsets in which 1 is a large change.
+        steps: the most steps to take, for each window.
+        patience: stop after this many steps with no gain on the validation data.
+        exact: for a model, use `exact_regret`. Default: where it applies and is cheap.
+        key: for sampling; default `jax.random.key(0)`.
+        draws: per step, when sampling.
+        holdout: for a scenario, the last share of the stages, kept for the score alone.
+        validation: the last share of the remaining stages, kept for early stopping.
+        progress: called as `progress(done, total)`.
+    """
+    steps, patience = checks.count("steps", steps, 1), checks.count("patience", patience, 1)
+    if objective not in ("mean", "cvar") or not 0 <= level < 1:
+        raise InputError('objective must be "mean" or "cvar", and level at least 0 and below 1.')
+    tail = level if objective == "cvar" else None
+    target: Target
+    if isinstance(data, Scenario):
+        if tail is not None or exact:
+            raise InputError(
+                "One scenario has one regret, so it has no CVaR and no exact law. Tune its mean, "
+                "or fit a model with fit_errors and tune on that."
+            )
+        prepare(problem, policy, data)
+        target = RecordedTarget(problem, data, holdout, validation)
+        seen, source = target.training.problem, target.training.scenario
+    else:
+        seen, source = problem, as_model(data)  # type: ignore[assignment]
+        target = _model_target(problem, policy, data, tail, exact, key, draws)
+
+    starts = [policy] if windows is None else [policy.with_window(w) for w in windows]
+    if not starts:
+        raise InputError("windows is empty. List some, or leave it out to keep the policy's own.")
+    report, runs = progress or (lambda done, total: None), []
+    for index, start in enumerate(starts):
+
+        def on_step(step: int, before: int = index * steps) -> None:
+            report(before + step, len(starts) * steps)
+
+        instance, start = prepare(seen, start, source)
+        coordinates = Coordinates(start.explicit(instance), _typical_error(source), train)
+        optimiser = default_optimiser(steps) if optimizer is None else optimizer
+        origin = coordinates.origin(per_iteration)
+        runs.append(descend(target, coordinates, origin, optimiser, steps, patience, on_step))
+    report(len(starts) * steps, len(starts) * steps)
+    kept = min(range(len(runs)), key=lambda index: runs[index][1])
+    best, _, history = runs[kept]
+    tried = {getattr(run[0], "window", None) or 0: run[1] for run in runs}
+    measure = f"{'regret' if tail is None else f'CVaR at {tail:g}'}, {target.scored_on()}"
+    return Tuning(best, history, target.score(best), target.score(starts[kept]), tried, measure)
+
+
+def _model_target(
+    problem: Problem,
+    policy: Policy,
+    data: Any,
+    level: float | None,
+    exact: bool | None,
+    key: PRNGKeyArray | None,
+    draws: int,
+) -> Target:
+    model = as_model(data)
+    if exact is None:
+        instance, _ = prepare(problem, policy, model)
+        stages, size = model.layout().shape
+        exact = stages * max(size, instance.size) <= _EXACT_SIZE
+        try:
+            exact = exact and exact_regret(problem, policy, model) is not None
+        except InputError:
+            exact = False
+    if exact:
+        return ExactTarget(problem, model, level)
+    key = as_key(jax.random.key(0) if key is None else key)
+    return SampledTarget(problem, model, key, level, checks.count("draws", draws, 1))
+
+
+def _typical_error(source: Scenario | ForecastModel) -> Array:
+    """The root mean square error one lead ahead, which is the unit of a bias."""
+    scenario = source if isinstance(source, Scenario) else source.sample(jax.random.key(0), 1)
+    return jnp.sqrt(jnp.mean((scenario.forecasts[:, 0] - scenario.truth) ** 2, axis=0))
