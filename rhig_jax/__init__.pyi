@@ -5,6 +5,7 @@ from .errors import DivergenceError as DivergenceError
 from .errors import DivergenceWarning as DivergenceWarning
 from .errors import InputError as InputError
 from .errors import RhigError as RhigError
+from .evaluate.accuracy import accuracy as accuracy
 from .evaluate.compare import compare as compare
 from .evaluate.controller import Controller as Controller
 from .evaluate.exact import exact_regret as exact_regret
@@ -14,9 +15,14 @@ from .evaluate.simulate import simulate as simulate
 from .files.archive import read_archive as read_archive
 from .files.policies import load_policy as load_policy
 from .files.policies import save_policy as save_policy
+from .files.state import load_state as load_state
+from .files.state import save_state as save_state
 from .forecasts.autoregressive import Autoregressive as Autoregressive
 from .forecasts.correlated import CorrelatedErrors as CorrelatedErrors
+from .forecasts.fitting import fit_errors as fit_errors
 from .forecasts.model import ForecastModel as ForecastModel
+from .forecasts.redrawn import AroundTruth as AroundTruth
+from .forecasts.redrawn import BlockBootstrap as BlockBootstrap
 from .forecasts.scenario import Scenario as Scenario
 from .forecasts.trend_change import TrendChange as TrendChange
 from .policies.corrected import Corrected as Corrected

@@ -114,3 +114,13 @@ def test_compiled_code_equals_running_with_jit_disabled(policy):
     with jax.disable_jit():
         plain = live_actions(rj.Controller(problem, policy, 3), scenario)
     assert_allclose(rj.simulate(problem, policy, scenario).actions, plain, atol=1e-12)
+
+
+@every_policy
+def test_a_saved_controller_goes_on_exactly(policy, tmp_path):
+    problem, scenario = setting(policy)
+    controller = rj.Controller(problem, policy, scenario.stages)
+    live_actions(controller, scenario, stop=4)
+    rj.save_state(tmp_path / "state.json", controller)
+    restored = rj.load_state(tmp_path / "state.json", problem, policy)
+    assert_array_equal(live_actions(restored, scenario, 4), live_actions(controller, scenario, 4))

@@ -50,6 +50,14 @@ class Comparison(Result):
         gaps = self.regrets[one] - self.regrets[other]
         return MonteCarlo(gaps, ~jnp.isnan(gaps))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Comparison"]) -> "Comparison":
+        """Comparisons that share their truth, as one."""
+        regrets = jnp.concatenate([part.regrets for part in parts])
+        names = tuple(name for part in parts for name in part.names)
+        windows = tuple(window for part in parts for window in part.windows)
+        return cls(regrets, parts[0].optimal_cost, names, windows, parts[0].stages)
+
     def renamed(self, names: Sequence[str]) -> "Comparison":
         """The same comparison with other names for its policies."""
         return replace(self, names=tuple(names))

@@ -27,6 +27,8 @@ class _Engine(NamedTuple):
     """A compiled step. A call costs per array passed, so all numbers travel in one."""
 
     problem: Instance
+    first_forecast: np.ndarray
+    fields: dict[str, int]  # the name and size of each array of the state
     settings: np.ndarray
     run: Callable[[np.ndarray], Array]
 
@@ -74,6 +76,41 @@ class Controller:
         self.stage += 1
         return output[1 : 1 + engine.problem.size].copy()
 
+    def snapshot(self) -> dict[str, Any]:
+        """The whole state as plain data, for `resume`. `save_state` writes it to a file."""
+        saved: dict[str, Any] = {"stage": self.stage, "stages": self.stages}
+        if self._engine is not None:
+            values = np.split(self._state, np.cumsum(list(self._engine.fields.values()))[:-1])
+            saved["precision"] = self._state.dtype.name
+            saved["first_forecast"] = self._engine.first_forecast.tolist()
+            saved["state"] = {
+                k: v.tolist() for k, v in zip(self._engine.fields, values, strict=True)
+            }
+        return saved
+
+    @classmethod
+    def resume(cls, problem: Problem, policy: Policy, snapshot: dict[str, Any]) -> "Controller":
+        """A controller that goes on exactly as the one that gave `snapshot` would have."""
+        controller = cls(problem, policy, snapshot["stages"])
+        if not snapshot["stage"]:
+            return controller
+        engine, fresh = controller._start(
+            np.array(snapshot["first_forecast"], snapshot["precision"])
+        )
+        if fresh.dtype != snapshot["precision"]:
+            raise InputError(
+                "This state is in float64. Enable it: jax.config.update('jax_enable_x64', True)."
+            )
+        if {name: len(values) for name, values in snapshot["state"].items()} != engine.fields:
+            raise InputError(
+                "This state was saved with a different policy or problem. Use the ones that it "
+                "ran, or start afresh."
+            )
+        controller.stage, controller._engine = snapshot["stage"], engine
+        parts = [snapshot["state"][name] for name in engine.fields]
+        controller._state = np.concatenate(parts, dtype=fresh.dtype)
+        return controller
+
     def _rows(self, forecast: Numbers) -> np.ndarray:
         """The forecast cut or held to the leads that the policy reads."""
         given = _host_floats("forecast", forecast)
@@ -115,7 +152,11 @@ class Controller:
         settings, state = (_flat(tree, forecast.dtype) for tree in ((problem, policy), run))
         leaves, structure = jax.tree.flatten((run, batch_of_one(forecast), (problem, policy)))
         layout = tuple((leaf.shape, leaf.dtype) for leaf in map(jnp.asarray, leaves))
-        return _Engine(problem, settings, _compile(structure, layout, forecast.dtype)), state
+        fields = {
+            jax.tree_util.keystr(at): leaf.size for at, leaf in jax.tree.leaves_with_path(run)
+        }
+        step = _compile(structure, layout, forecast.dtype)
+        return _Engine(problem, np.array(rows), fields, settings, step), state
 
     def _refuse(self, engine: _Engine, status: float) -> None:
         place = f"{self.policy.name} at stage {self.stage}"

@@ -19,7 +19,7 @@ from rhig_jax.core.arrays import (
     repeat_draws,
 )
 from rhig_jax.errors import InputError
-from rhig_jax.forecasts.draws import Draws, Table
+from rhig_jax.forecasts.draws import Draws
 from rhig_jax.forecasts.model import ForecastModel
 from rhig_jax.forecasts.scenario import Scenario
 from rhig_jax.policies.policy import Information, Policy, Rollout, State
@@ -103,11 +103,10 @@ def roll_out(problem: Instance, policy: Policy, draws: Draws) -> Rollout:
 
 def _roll_out_apart(problem: Instance, policy: Policy, draws: Draws) -> Rollout:
     """For draws with first forecasts of their own, and so estimates of curvature of their own."""
-    assert isinstance(draws, Table)
 
     def one(table: Any) -> Rollout:
         table = batch_of_one(table)
         own = estimate(problem, only_draw(table.row(0, policy.leads)))
         return only_draw(roll_out(own, policy, table))
 
-    return jax.vmap(one, in_axes=-1, out_axes=-1)(draws)
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(draws.table(policy.leads))

@@ -1,10 +1,15 @@
 """Versioned JSON documents, written so that a crash leaves the old file or the new, never half."""
 
+import contextlib
+import glob
 import json
 import os
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from rhig_jax.errors import InputError
 
@@ -22,6 +27,23 @@ def write_atomically(path: Path, text: str) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """Keep a second process from writing `path`. The system frees the lock if this one is killed."""
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(path.with_name(f".{path.name}.lock")).acquire(blocking=False)
+    except Timeout as error:
+        raise InputError(
+            f"Another process is writing {path}. Stop it, or use another path."
+        ) from error
+    with held:
+        for draft in path.parent.glob(f".{glob.escape(path.name)}.*.tmp"):
+            draft.unlink()
+        yield
 
 
 def write_document(path: str | Path, kind: str, version: int, body: dict[str, Any]) -> None:

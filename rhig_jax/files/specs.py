@@ -19,7 +19,7 @@ from rhig_jax.errors import InputError
 
 _TOP_LEVEL = """Problem tracking Quadrotor Constants SolverOptions ByStage Box Ball Simplex
     RHIG OGD RestartedOGD DoublingOGD MPC AFHC CHC Corrected
-    Autoregressive CorrelatedErrors TrendChange"""
+    Autoregressive CorrelatedErrors TrendChange AroundTruth"""
 TYPES: dict[str, Callable[..., Any]] = {
     **{name: getattr(rhig_jax, name) for name in _TOP_LEVEL.split()},
     **{name: getattr(rhig_jax.costs, name) for name in rhig_jax.costs.__all__},

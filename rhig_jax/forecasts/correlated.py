@@ -14,7 +14,7 @@ from rhig_jax.core.spectrum import semidefinite_root
 from rhig_jax.errors import InputError
 from rhig_jax.forecasts.draws import Draws, Table
 from rhig_jax.forecasts.model import NoiseModel
-from rhig_jax.forecasts.scenario import as_series
+from rhig_jax.forecasts.scenario import as_series, targets_of
 
 
 class CorrelatedErrors(NoiseModel):
@@ -24,6 +24,7 @@ class CorrelatedErrors(NoiseModel):
         mean: the forecast before the first stage, `[T]` or `[T, p]`.
         response: `P(k)` as `[K, p, q]`, or `[K]` for multiples of the identity. Zero past `K`.
         covariance: `R_e`, the covariance of each `e_t`: `[q, q]`, or one variance for all.
+        bias: how much forecasts run high at each lead, `[H]` or `[H, p]`; the last is held.
         sampler: `sampler(key, shape)` draws `[T, q]` shocks with mean 0 and unit covariance,
             which are then scaled to `covariance`. Default: Gaussian.
     """
@@ -31,6 +32,7 @@ class CorrelatedErrors(NoiseModel):
     mean: Float[Array, "T p"]
     response: Float[Array, "K p q"]
     covariance: Float[Array, "q q"]
+    bias: Float[Array, "H p"] | None
     sampler: UserFunction | None
 
     def __init__(
@@ -39,11 +41,18 @@ class CorrelatedErrors(NoiseModel):
         response: Numbers,
         covariance: Numbers,
         *,
+        bias: Numbers | None = None,
         sampler: Callable[..., Array] | None = None,
     ) -> None:
         self.mean = as_series("mean", mean)
         self.response = _as_response(response, self.mean)
         self.covariance = _as_covariance(covariance, self.response)
+        self.bias = None if bias is None else as_series("bias", bias).astype(self.mean.dtype)
+        if self.bias is not None and self.bias.shape[1] not in (1, self.mean.shape[1]):
+            raise InputError(
+                f"bias has shape {list(self.bias.shape)}, but must be [H] or "
+                f"[H, {self.mean.shape[1]}]. Is it transposed?"
+            )
         if sampler is not None and not callable(sampler):
             raise InputError(f"sampler must be a function of (key, shape), but is {sampler!r}.")
         self.sampler = None if sampler is None else UserFunction(sampler)
@@ -58,7 +67,23 @@ class CorrelatedErrors(NoiseModel):
 
     def as_correlated(self) -> "CorrelatedErrors":
         """The model in the paper's general form, which it already has."""
+        if self.bias is not None:
+            raise InputError(
+                "The paper's error model has no bias, so its bounds do not cover this one. Use "
+                "CorrelatedErrors(model.mean, model.response, model.covariance)."
+            )
         return self
+
+    def first_forecast(self, leads: int) -> Array:
+        return self._plain_forecasts(leads)[0]
+
+    def _plain_forecasts(self, leads: int) -> Array:
+        """Every forecast, `[T, leads, p]`, if there were no shocks."""
+        targets = targets_of(len(self.mean), leads)
+        if self.bias is None:
+            return self.mean[targets]
+        ahead = targets - targets[:, :1]
+        return self.mean[targets] + self.bias[jnp.minimum(ahead, len(self.bias) - 1)]
 
     def noise(self, keys: PRNGKeyArray) -> Paths:
         if (sampler := self.sampler) is None:
@@ -79,13 +104,14 @@ class CorrelatedErrors(NoiseModel):
         effect = pad_stages(effect, 0, max(leads - len(effect), 0))
 
         def reveal(expected: Array, shock: Array) -> tuple[Array, tuple[Array, Array]]:
-            revised = expected + jnp.sum(effect[..., None] * shock[None, None], axis=2)
+            revised = expected + jnp.tensordot(effect, shock, 1, precision="highest")
             return pad_stages(revised, -1, 1), (revised[0], expected[:leads])
 
         nothing = jnp.zeros((*effect.shape[:2], noise.shape[-1]), noise.dtype)
         surprise, foreseen = lax.scan(reveal, nothing, noise)[1]
-        targets = jnp.minimum(jnp.arange(stages)[:, None] + jnp.arange(leads)[None], stages - 1)
-        return Table(self.mean[..., None] + surprise, self.mean[targets][..., None] + foreseen)
+        return Table(
+            self.mean[..., None] + surprise, self._plain_forecasts(leads)[..., None] + foreseen
+        )
 
 
 def _as_response(response: Numbers, mean: Array) -> Array:

@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -24,6 +25,11 @@ class Draws(eqx.Module):
         """What is known before this decision. Leads past the horizon repeat its last stage."""
         targets = jnp.minimum(stage + jnp.arange(leads), len(self.truth) - 1)
         return self.forecast(jnp.full(leads, stage), targets)
+
+    def table(self, leads: int) -> "Table":
+        """The same draws with `leads` leads written out."""
+        rows = jax.vmap(lambda stage: self.row(stage, leads))(jnp.arange(len(self.truth)))
+        return Table(self.truth, rows)
 
     def at_lead(self, lead: Array | int) -> Paths:
         """Every stage's forecast from `lead` stages before, or the first if that is earlier.

@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
@@ -31,11 +30,17 @@ class ForecastModel(eqx.Module):
 
     def draw(self, keys: PRNGKeyArray, leads: int) -> Draws:
         """A block with one scenario per key, and at least `leads` leads."""
-        # A model's noise often depends on its shape. Asking for the same number of leads
-        # whatever the window gives every window up to 64 the same draws.
-        leads = min(self.layout().shape[0], _LEADS * math.ceil(leads / _LEADS))
+        leads = self.leads_to_draw(leads)
         block = jax.vmap(lambda key: self.sample(key, leads), out_axes=-1)(keys)
         return Table(block.truth, block.forecasts)
+
+    def leads_to_draw(self, leads: int) -> int:
+        """How many leads to sample for a policy that reads `leads`.
+
+        A model's noise often depends on its shape. Rounding up gives all windows up to 64 the
+        same draws. A model in which more leads only add columns can return `leads`.
+        """
+        return int(min(self.layout().shape[0], _LEADS * math.ceil(leads / _LEADS)))
 
     def layout(self) -> jax.ShapeDtypeStruct:
         """The shape `[T, p]` and precision of the truth."""
@@ -86,9 +91,8 @@ class NoiseModel(ForecastModel):
 
 @jax.jit(static_argnums=2)
 def _written_out(model: NoiseModel, key: PRNGKeyArray, leads: int) -> tuple[Array, Array]:
-    block = model.draw(key[None], leads)
-    rows = jax.vmap(lambda stage: block.row(stage, leads))(jnp.arange(len(block.truth)))
-    return only_draw((block.truth, rows))
+    table = only_draw(model.draw(key[None], leads).table(leads))
+    return table.truth, table.forecasts
 
 
 class _UserModel(ForecastModel):

@@ -22,6 +22,11 @@ def as_series(name: str, values: Numbers) -> Float[Array, "T p"]:
     return array.reshape(len(array), -1)
 
 
+def targets_of(stages: int, leads: int) -> Array:
+    """The stage that each entry of `[T, H]` forecasts points to, or the last if past it."""
+    return jnp.minimum(jnp.arange(stages)[:, None] + jnp.arange(leads)[None], stages - 1)
+
+
 class Scenario(eqx.Module):
     """True parameters `[T, p]` with their forecasts `[T, H, p]`; `[T]` and `[T, H]` if p is 1.
 
@@ -65,8 +70,11 @@ class Scenario(eqx.Module):
         Give at least as many leads as the window: past them the last lead is held, as ever.
         """
         leads = self.leads if leads is None else checks.count("leads", leads, 1)
-        targets = jnp.arange(self.stages)[:, None] + jnp.arange(leads)
-        return replace(self, forecasts=self.truth[jnp.minimum(targets, self.stages - 1)])
+        return replace(self, forecasts=self.truth[targets_of(self.stages, leads)])
+
+    def errors(self) -> Float[Array, "T H p"]:
+        """Each forecast less its truth. Entries that point past the last stage mean nothing."""
+        return self.forecasts - self.exact().forecasts
 
     def between(self, start: int, stop: int | None = None) -> "Scenario":
         """The stages `start:stop`, as a scenario of their own."""

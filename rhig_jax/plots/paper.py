@@ -63,10 +63,11 @@ def _tails(near: Axes, far: Axes, sheet: Sheet, theorem: Sheet) -> None:
     share, low, high = (_column(sheet, name)[seen] for name in ("sampled", "low", "high"))
     near.plot(levels[seen], share, color=COLOURS[0], label="a million draws, 95% band")
     near.fill_between(levels[seen], low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
-    label = f"{theorem.title}:\nan illustration, not a guarantee"
+    label = f"{theorem.title}:\nan illustration,\nnot a guarantee"
     far.plot(_column(theorem, "regret"), _column(theorem, "theorem_5"), c=COLOURS[2], label=label)
     far.set(xscale="log", title="Beside the concentration bound")
     near.set_title(r"RHIG, W = 5, $\gamma$ = 0.7")
     for ax in (near, far):
         ax.plot(levels[1:], _column(sheet, "exact")[1:], "--", color=COLOURS[1], label="exact")
         finish_tail(ax).set_ylim(1e-6, 2)
+    far.legend(frameon=False, fontsize="small", loc="center", bbox_to_anchor=(0.6, 0.6))
