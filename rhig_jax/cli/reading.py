@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,17 +11,72 @@ from rhig_jax.cli.console import note
 if TYPE_CHECKING:
     from rhig_jax.files.archive import Archive
 
-ArchivePath = Annotated[Path, typer.Argument(help="A file of forecasts and actuals.")]
+ArchivePath = Annotated[
+    Path, typer.Argument(help="Forecasts and actuals, or a plain series: CSV, gzip, Parquet, xlsx.")
+]
+Text = str | None
+
+
+def _option(metavar: str, text: str, panel: str = "Reading the archive") -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel=panel)
+
+
+def _column(text: str) -> Any:
+    return _option("NAME", text, "Columns, where they are not recognised")
+
+
+def _spelling(metavar: str, text: str) -> Any:
+    return _option(metavar, text, "Spelling, where the file is ambiguous")
 
 
 @dataclasses.dataclass
 class Reading:
-    """How to read an archive."""
+    """How to read an archive. The fields are the arguments of `read_archive`."""
+
+    actuals: Annotated[Path | None, _option("FILE", "A second file, of actuals.")] = None
+    series: Annotated[Text, _option("NAMES", "The series to keep. Default: all.")] = None
+    model: Annotated[Text, _option("NAMES", "The models to keep. Default: all.")] = None
+    ahead: Annotated[
+        Text, _option("WHEN", "With no issue times: 24h before, or 10:00 on the day before.")
+    ] = None
+    every: Annotated[Text, _option("STEP", "The time between stages, such as 15min.")] = None
+    leads: Annotated[int | None, _option("N", "The most leads to keep.")] = None
+    forecaster: Annotated[
+        Text, _option("NAMES", "Forecast by persistence, seasonal or autoregression.")
+    ] = None
+    period: Annotated[int | None, _option("N", "Stages in a season.")] = None
+    lags: Annotated[int, _option("N", "The order of the autoregression.")] = 8
+    duplicates: Annotated[
+        Text, _option("RULE", "first, last or mean, where one time has two values.")
+    ] = None
+    gaps: Annotated[Text, _option("RULE", "skip missing times, or carry however many.")] = None
+
+    layout: Annotated[Text, _column("long, wide, matrix, stacked, single or plain.")] = None
+    time_column: Annotated[Text, _column("The target time; if wide, the issue time.")] = None
+    issue_column: Annotated[Text, _column("When each forecast was issued.")] = None
+    lead_column: Annotated[Text, _column("Stages ahead, or a length of time.")] = None
+    forecast_column: Annotated[Text, _column("The forecasts; several are several models.")] = None
+    actual_column: Annotated[Text, _column("The actuals; several are several series.")] = None
+    series_column: Annotated[Text, _column("What tells series apart.")] = None
+    model_column: Annotated[Text, _column("What tells models apart.")] = None
+    quantile_column: Annotated[Text, _column("Each row's quantile level.")] = None
+    actuals_time_column: Annotated[Text, _column("The time in the file of actuals.")] = None
+
+    dayfirst: Annotated[bool | None, _spelling("", "Whether 01/02/2024 is in February.")] = None
+    timezone: Annotated[Text, _spelling("ZONE", "The zone of stamps that state none.")] = None
+    decimal: Annotated[Text, _spelling("MARK", "A point or a comma.")] = None
+    missing: Annotated[Text, _spelling("WORDS", "Further words or numbers for missing.")] = None
+    encoding: Annotated[Text, _spelling("NAME", "A code page, such as cp1250.")] = None
+    sheet: Annotated[Text, _spelling("NAME", "The sheet of a workbook.")] = None
+
+    def load(self, path: Path) -> "Archive":
+        """Read it, and say nothing."""
+        from rhig_jax.files.archive import read_archive
+
+        return read_archive(path, **dataclasses.asdict(self))
 
     def read(self, path: Path) -> "Archive":
         """Read it, and tell the user how."""
-        from rhig_jax.files.archive import read_archive
-
-        archive = read_archive(path)
+        archive = self.load(path)
         note("\n".join(archive.notes))
         return archive

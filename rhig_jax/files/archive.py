@@ -1,63 +1,119 @@
 """Read a file of past forecasts and actuals into a scenario."""
 
 import dataclasses
-import re
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from rhig_jax.errors import InputError
+from rhig_jax.evaluate.report import Sheet, Shown
+from rhig_jax.files.reading.assemble import assemble
+from rhig_jax.files.reading.options import Names, Options
+from rhig_jax.files.reading.sources import Source
 from rhig_jax.forecasts.scenario import Scenario
 
 
-@dataclasses.dataclass(frozen=True)
-class Archive:
-    """A scenario, the time of each of its stages, and an account of how the file was read."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Archive(Shown):
+    """Scenarios, the time of each of their stages, and an account of how the file was read.
 
-    scenario: Scenario
+    `scenarios` has one entry for each model; all have the same stages and the same truth.
+    `series` names the coordinates. `repairs` counts each kind of repair, and `notes` tells them
+    with the rest of the account.
+    """
+
+    scenarios: dict[str, Scenario]
     times: pd.Index
+    series: tuple[str, ...]
     notes: tuple[str, ...]
+    repairs: dict[str, int]
+
+    @property
+    def scenario(self) -> Scenario:
+        """The first model's."""
+        return next(iter(self.scenarios.values()))
+
+    def sheet(self) -> Sheet:
+        """A row for each model, above the account."""
+        rows = [
+            {"model": name, "stages": each.stages, "leads": each.leads, "series": len(self.series)}
+            for name, each in self.scenarios.items()
+        ]
+        return Sheet("Archive", rows, "\n".join(self.notes))
 
 
-def read_archive(path: str | Path) -> Archive:
-    """Read a wide (`time, actual, f1, f2, ...`) or Nixtla-style long CSV file."""
-    try:
-        frame = pd.read_csv(path)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot read {path}: {error}. Give a CSV file, plain or gzipped."
-        ) from error
-    names = [str(name) for name in frame]
-    leads = [name for name in names if re.fullmatch(r"[fhk][1-9]\d*", name)]
-    if {"ds", "cutoff", "y"} <= set(frame):
-        return _long(frame)
-    if not leads or len(frame.columns) != len(leads) + 2:
-        raise InputError(
-            f"{path} has columns {list(frame)}. Give a time, an actual and f1, f2, ..., or "
-            "Nixtla's ds, cutoff, y and a model."
-        )
-    time, actual = (name for name in names if name not in leads)
-    frame = frame.assign(**{time: _times(frame[time])}).sort_values(time)
-    leads.sort(key=lambda name: int(name[1:]))
-    scenario = Scenario(frame[actual].to_numpy()[1:], frame[leads].to_numpy()[:-1])
-    return Archive(scenario, pd.Index(frame[time][1:]), ("Wide layout.",))
+def read_archive(
+    path: Source,
+    actuals: Source | None = None,
+    *,
+    layout: str | None = None,
+    time_column: str | None = None,
+    issue_column: str | None = None,
+    lead_column: str | None = None,
+    forecast_column: Names = None,
+    actual_column: Names = None,
+    series_column: Names = None,
+    model_column: str | None = None,
+    quantile_column: str | None = None,
+    actuals_time_column: str | None = None,
+    series: Names = None,
+    model: Names = None,
+    ahead: str | int | None = None,
+    every: str | int | None = None,
+    leads: int | None = None,
+    forecaster: Names = None,
+    period: int | None = None,
+    lags: int = 8,
+    duplicates: str | None = None,
+    gaps: str | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    decimal: str | None = None,
+    missing: Names = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Archive:
+    """Read past forecasts and actuals from CSV, TSV, gzip, Parquet, xlsx or a DataFrame.
 
+    Stages are the target times. The decision for a stage sees, for each target, the newest
+    forecast issued strictly before that stage's time. Options are needed only where a file is
+    ambiguous, and the `InputError` then names the one to give. Where an option takes several
+    names, give a list or separate them with commas.
 
-def _long(frame: pd.DataFrame) -> Archive:
-    frame = frame.assign(ds=_times(frame["ds"]), cutoff=_times(frame["cutoff"]))
-    models = [name for name in frame if name not in ("unique_id", "ds", "cutoff", "y")]
-    if len(models) != 1 or frame.duplicated(["ds", "cutoff"]).any():
-        raise InputError("The file holds several models or series. Keep one of each.")
-    frame = frame[frame["cutoff"] < frame["ds"]]
-    truth = frame.groupby("ds")["y"].first()
-    issues = frame.pivot(index="cutoff", columns="ds", values=models[0]).ffill()
-    newest = issues.index.searchsorted(truth.index) - 1
-    leads = int(frame.groupby("cutoff").size().max())
-    targets = np.minimum(np.arange(len(truth))[:, None] + np.arange(leads), len(truth) - 1)
-    forecasts = pd.DataFrame(issues.to_numpy()[newest[:, None], targets]).ffill(axis=1)
-    return Archive(Scenario(truth.to_numpy(), forecasts.to_numpy()), truth.index, ("Long layout.",))
-
-
-def _times(column: pd.Series) -> pd.Series:
-    return column if column.dtype.kind == "i" else pd.to_datetime(column, utc=True)
+    Args:
+        path: The forecasts, or a plain series.
+        actuals: A second table, if the actuals are not in the first.
+        layout: `long`, `wide`, `matrix`, `stacked`, `single` or `plain`.
+        time_column: The target time; in the wide layout, the issue time.
+        issue_column: When each forecast was issued.
+        lead_column: Stages ahead or a length of time, in place of one of those two.
+        forecast_column: The forecasts. Several are several models.
+        actual_column: The actuals, in `actuals` if that is given. Several are several series.
+        series_column: What tells series apart.
+        model_column: What tells models apart.
+        quantile_column: Each row's quantile level. The median is kept.
+        actuals_time_column: The time in `actuals`.
+        series: The series to keep. By default all make one vector problem.
+        model: The models to keep.
+        ahead: For forecasts with no issue time: `"24h"` before each target, `"10:00"` on the
+            day before, or with integer times a number.
+        every: The time between stages, such as `"15min"`. By default the commonest.
+        leads: The most leads to keep. By default all, or 24 from a built-in forecaster.
+        forecaster: `persistence`, `seasonal` or `autoregression`, in place of any forecasts in
+            the file. A plain series gets persistence by default.
+        period: Stages in a season. By default a day, or for longer steps a week or a year.
+        lags: The order of the autoregression.
+        duplicates: `first`, `last` or `mean`, where one time has two values.
+        gaps: `skip` makes stages of only the times that occur. `carry` carries actuals forward
+            even where most are missing.
+        dayfirst: Whether 01/02/2024 is in February.
+        timezone: The zone of stamps that state none, such as `"Europe/London"`.
+        decimal: `"."` or `","`.
+        missing: Further words or numbers that mean a missing value.
+        encoding: For text that has no byte-order mark and is not UTF-8.
+        sheet: The workbook sheet of `path`.
+    """
+    given = locals()
+    options = Options(**{field.name: given[field.name] for field in dataclasses.fields(Options)})
+    found = assemble(path, actuals, options)
+    scenarios = {name: Scenario(found.truth, table) for name, table in found.forecasts.items()}
+    account = found.account
+    return Archive(scenarios, found.times, found.series, tuple(account.notes), account.repairs)
