@@ -3,17 +3,17 @@
 import codecs
 import csv
 import io
-import itertools
 import re
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from typing import IO, Any
+from typing import IO
 
 import pandas as pd
 
 from rhig_jax.errors import InputError
 from rhig_jax.files.reading import names
+from rhig_jax.files.reading.numbers import shown_mark
 from rhig_jax.files.reading.options import Account, Options, few, listed, option
 from rhig_jax.files.reading.table import Table, check_size, find_header, finish, tidy
 
@@ -51,7 +51,11 @@ def read_delimited(
         else:
             (start, header), count = find_header(rows, account), None
         check_size(name, count or lines, len(header))
-        frame = _parse(text, delimiter, header, rows[start:], start, count, options)
+        mark = options.decimal or shown_mark(cell for row in rows[start:] for cell in row)
+        texts = _text_columns(header, rows[start:], delimiter, mark, options)
+        width = max([len(header), *map(len, rows[start:])]) + 1
+        texts += range(len(header), width)
+        frame = _parse(text, delimiter, mark, texts, start, count, len(header))
     except (csv.Error, pd.errors.ParserError) as error:
         reason = str(error).rpartition("error: ")[2].strip()
         raise InputError(
@@ -60,7 +64,10 @@ def read_delimited(
         ) from error
     if delimiter != ",":
         account.note(f"{name}: fields are separated by {delimiter!r}.")
-    table = Table(name, frame.set_axis(range(start + 1, start + 1 + len(frame))), "line", delimiter)
+    if mark == ",":
+        account.repair("files read with decimal commas")
+    frame = frame.set_axis(range(start + 1, start + 1 + len(frame)))
+    table = Table(name, frame, "line", delimiter, mark)
     for extra in frame.columns[len(header) :]:
         codes, cells = table.distinct(extra)
         if place := next((i + 1 for i, cell in enumerate(cells) if cell != ""), None):
@@ -158,31 +165,35 @@ def _report_table(
     return start, [f"index ({i})" for i in range(4)] + headers[start][4:], counts[start]
 
 
+def _text_columns(
+    header: list[str], rows: list[list[str]], delimiter: str, mark: str | None, options: Options
+) -> list[int]:
+    """Those to keep as written. Columns that start as plain numbers are left to pandas."""
+    # 1.234 may be over a thousand where semicolons separate the fields.
+    if not rows or mark == delimiter or (mark is None and delimiter == ";"):
+        return list(range(len(header)))
+    named = [*listed(options.series_column, header), *listed(options.model_column, header)]
+    keys = names.SERIES + names.MODEL + tuple(map(names.plain, named))
+    number = re.compile(rf"(-?\d+(\{mark or '.'}\d+)?([eE][-+]?\d+)?)?")
+    return [
+        place
+        for place, label in enumerate(header)
+        if names.plain(label) in keys
+        or not all(number.fullmatch(row[place]) for row in rows if place < len(row))
+    ]
+
+
 def _parse(
     text: Callable[[], IO[str]],
     delimiter: str,
-    header: list[str],
-    rows: list[list[str]],
+    mark: str | None,
+    texts: list[int],
     start: int,
     count: int | None,
-    options: Options,
+    fields: int,
 ) -> pd.DataFrame:
-    """Columns that start as plain numbers are left to pandas; the rest are kept as written."""
-    width = max([len(header), *map(len, rows)]) + 1
-    columns = list(itertools.zip_longest(*rows, fillvalue=""))
-    commas = any(re.fullmatch(r"-?\d+,(\d\d?|\d{4,})", cell) for row in rows for cell in row)
-    decimal = options.decimal or ("," if commas and delimiter != "," else ".")
-    named = [*listed(options.series_column, header), *listed(options.model_column, header)]
-    texts = names.SERIES + names.MODEL + tuple(map(names.plain, named))
-    number = re.compile(rf"(-?\d+(\{decimal}\d+)?([eE][-+]?\d+)?)?")
-    # 1.234 may be over a thousand where commas do not separate the fields.
-    certain = re.compile(rf"-?(0\{decimal}\d+|\d+\{decimal}(\d\d?|\d{{4,}}))")
-    kinds: dict[Any, Any] = dict.fromkeys(range(width), object)
-    for place, (label, cells) in enumerate(zip(header, columns, strict=False)):
-        settled = delimiter in ",\t" or options.decimal or any(map(certain.fullmatch, cells))
-        plain = all(map(number.fullmatch, cells)) and names.plain(label) not in texts
-        if plain and settled and decimal != delimiter:
-            del kinds[place]
+    """`texts` ends with spare columns, which catch any fields past the header's."""
+    width = texts[-1] + 1
     with text() as stream, warnings.catch_warnings():
         # A word among numbers gives a mixed column, which `numbers` reads.
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -197,20 +208,20 @@ def _parse(
                 names=range(width),
                 index_col=False,
                 nrows=count,
-                dtype=kinds,
-                decimal="." if decimal == delimiter else decimal,
+                dtype=dict.fromkeys(texts, object),
+                decimal=mark if mark and mark != delimiter else ".",
                 keep_default_na=False,
-                na_values={place: [""] for place in range(width) if place not in kinds},
+                na_values={place: [""] for place in set(range(width)) - set(texts)},
                 skip_blank_lines=False,
                 skipinitialspace=True,
             )
         except pd.errors.ParserError as error:
             moved = re.sub(r"line (\d+)", lambda m: f"line {int(m[1]) + start}", str(error))
             moved = re.sub(r"row (\d+)", lambda m: f"line {int(m[1]) + start + 1}", moved)
-            moved = moved.replace(f"Expected {width} ", f"Expected {len(header)} ")
+            moved = moved.replace(f"Expected {width} ", f"Expected {fields} ")
             raise pd.errors.ParserError(moved) from error
     # Asked for categories, pandas may read them as numbers, and the location 01 becomes 1.
-    for place in kinds:
+    for place in texts:
         codes, distinct = pd.factorize(frame[place].to_numpy())
         frame[place] = pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
     return frame

@@ -12,7 +12,7 @@ from rhig_jax.files.reading.records import (
     late_rows_are_actuals,
     read_records,
 )
-from rhig_jax.files.reading.roles import Roles, describe, find_actual_roles, find_roles
+from rhig_jax.files.reading.roles import Roles, describe, find_actual_roles, find_roles, unused
 from rhig_jax.files.reading.rows import Key, choose, join_date_and_clock, short_names, usable_rows
 from rhig_jax.files.reading.sources import Source, load
 from rhig_jax.files.reading.table import Table
@@ -83,6 +83,8 @@ def _read(table: Table, roles: Roles, clock: Clock, kind: str | None) -> tuple[F
         roles.layout, roles.forecasts = "plain", []
     found = read_records(usable, roles, clock)
     summary = f"{len(table.frame):,} rows, {kind or _LAYOUTS[roles.layout]}: {describe(roles)}"
+    if spare := unused(table, roles):
+        summary += f"; not used: {few(spare, 6)}"
     clock.account.notes.insert(place, f"{table.name}: {summary}.")
     return found
 

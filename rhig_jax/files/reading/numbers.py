@@ -1,7 +1,9 @@
 """Numbers as people write them."""
 
 import decimal
+import itertools
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ _MISSING_WORDS = """
 MISSING = frozenset(["", "no data", "not available", *_MISSING_WORDS.split()])
 _SENTINELS = (-999, -9999, -99999, -999.9)
 _SPELLING = str.maketrans({"−": "-", "–": "-", "’": "'", **dict.fromkeys("$€£¥")})
+_SPELLING |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _FORMS = {
     mark: re.compile(
         rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{2,3}})*[{group} ']\d{{3}})(\{mark}\d*)?"
@@ -31,6 +34,13 @@ def is_numeric(table: Table, column: str) -> bool:
     cells = [c for c in table.sample(column) if str(c).casefold() not in MISSING]
     count = sum(_is_number(c) or (isinstance(c, str) and bool(_marks(_bare(c)))) for c in cells)
     return 2 * count > len(cells)
+
+
+def shown_mark(cells: Iterable[Any]) -> str | None:
+    """The decimal mark that these cells show, if they show just one."""
+    texts = (cell for cell in itertools.islice(cells, 20_000) if isinstance(cell, str))
+    found = {_marks(_bare(text)) for text in texts} & {".", ","}
+    return found.pop() if len(found) == 1 else None
 
 
 def read_numbers(table: Table, column: str, options: Options, account: Account) -> np.ndarray:
@@ -99,12 +109,11 @@ def _decimal_mark(
     if shown := [mark for mark in marks.values() if len(mark) == 1]:
         return max(".,", key=shown.count)
     open_ = [place for place, text in texts.items() if marks[place] and re.search("[.,]", text)]
-    if not open_ or (table.delimiter != ";" and not any("," in texts[place] for place in open_)):
-        return "."
     others = (cell for other in table.columns for cell in table.sample(other))
-    found = {_marks(_bare(cell)) for cell in others if isinstance(cell, str)} & {".", ","}
-    if len(found) == 1:
-        return found.pop()
+    if mark := "." if not open_ else table.decimal or shown_mark(others):
+        return mark
+    if table.delimiter != ";" and not any("," in texts[place] for place in open_):
+        return "."
     raise InputError(
         f"{table.at((codes == open_[0]).argmax())}: {quoted(texts[open_[0]])} in {quoted(column)} "
         f"may have a decimal mark or a thousands mark. Give {option('decimal', ',')} or "

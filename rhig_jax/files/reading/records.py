@@ -65,6 +65,9 @@ def read_records(table: Table, roles: Roles, clock: Clock) -> tuple[Forecasts, A
     if roles.lead:
         time, issue, lead = _with_lead(table, roles.lead, time, issue, clock)
     values = {c: read_numbers(table, c, options, account) for c in roles.actuals + roles.forecasts}
+    if roles.layout != "matrix":
+        absent = sum(np.isnan(values[column]).sum() for column in roles.forecasts)
+        account.repair("missing forecasts skipped", absent)
     labels = _header_times(table, roles, clock) if roles.layout == "matrix" else {}
     forecasts: Forecasts = {}
     split = len(roles.series)

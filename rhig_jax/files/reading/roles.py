@@ -89,9 +89,13 @@ class _Columns:
 
     def only(self, setting: str, found: list[str], what: str) -> list[str]:
         if setting not in self.named and len(found) != 1:
-            which = f"any of {few(found)}" if found else f"none of {few(self.table.columns)}"
+            which = (
+                f"any of {few(found)} may be"
+                if found
+                else f"none of {few(self.table.columns)} looks like"
+            )
             raise InputError(
-                f"{self.table.name}: the {what} could be {which}. Name the column with "
+                f"{self.table.name}: {which} the {what}. Name the column with "
                 f"{option(setting, found[0] if found else 'NAME')}."
             )
         return self.take(setting, found)
@@ -131,7 +135,8 @@ def find_roles(table: Table, options: Options, *, actuals_apart: bool) -> Roles:
     if roles.layout in ("wide", "matrix") and not actuals_apart:
         present = [name for name, (_, lead) in leads.items() if lead == 0]
         found = columns.numeric()
-        found = [name for name in found if names.is_actual(name)] or present or found
+        said = [name for name in found if names.is_actual(name)]
+        found = said or (found if len(found) == 1 else present or found)
         if found or options.actual_column:
             roles.actuals = columns.only("actual_column", found, "actual")
     if roles.time is None and not (roles.issue and roles.lead):
@@ -239,6 +244,12 @@ def _by_row(columns: _Columns, roles: Roles, options: Options, actuals_apart: bo
         found = [name for name in values if name in rest] or rest
         roles.forecasts = columns.only("forecast_column", found, "forecast")
     roles.layout = "long" if long else "stacked" if options.layout == "stacked" else "single"
+
+
+def unused(table: Table, roles: Roles) -> list[str]:
+    """The columns that have no role."""
+    used = {roles.time, *roles.keys, *roles.actuals, *roles.forecasts}
+    return [name for name in table.columns if name not in used and names.plain(name) != "index"]
 
 
 def describe(roles: Roles) -> str:

@@ -28,6 +28,7 @@ def day_and_month(text: str) -> tuple[int, int] | None:
 def as_iso(text: str, dayfirst: bool) -> str | None:
     """None unless `text` has a year and a month: nothing is taken from today's date."""
     text = _WEEKDAY.sub("", text.removeprefix("'"))
+    text = re.sub(r"(?<=^\d{8})[T _](\d\d)(\d\d)(\d\d)?", _with_colons, text)
     clock = _CLOCK.search(text)
     if clock and not (clock[2] or clock[5] or clock[0][0] == "T"):
         clock = None
@@ -47,6 +48,10 @@ def as_iso(text: str, dayfirst: bool) -> str | None:
         return moment.isoformat() + (f"{_ZONES[clock[6].upper()]:+03}:00" if clock[6] else "")
     except (ValueError, KeyError, OverflowError):
         return None
+
+
+def _with_colons(clock: re.Match[str]) -> str:
+    return "T" + ":".join(clock.groups("00"))
 
 
 def _date(text: str, dayfirst: bool) -> tuple[int, int, int]:

@@ -25,6 +25,8 @@ class Table:
     frame: pd.DataFrame
     unit: str = "line"
     delimiter: str = ","
+    # The decimal mark, if the first rows of a text file show it.
+    decimal: str | None = None
 
     @property
     def columns(self) -> list[str]:
