@@ -162,6 +162,7 @@ def test_one_forecast_per_target_needs_its_issue_time():
     with pytest.raises(InputError, match="`ahead='24h'` / `--ahead 24h`"):
         read_archive(frame)
     assert_array_equal(read_archive(frame, ahead="3h").scenario.forecasts[5, :, 0], [5, 6, 7])
+    assert_array_equal(read_archive(frame, ahead=3).scenario.forecasts[5, :, 0], [5, 6, 7])
     # The first row is at 10:00, so rows from 14 are tomorrow's, and are issued at row 2.
     daily = read_archive(frame, ahead="12:00").scenario.forecasts[..., 0]
     assert daily[2].max() == 13 and daily[3].max() == STAGES

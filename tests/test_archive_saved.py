@@ -195,7 +195,7 @@ def test_two_forecasts_from_one_issue_are_refused_or_merged():
         (edited(7, '2024-01-12 15:00,"1,2,3,4'), {}, "line 7.*close every quote"),
         (series("2024-03-31 02:30;1"), {"timezone": "Europe/Paris"}, "line 2.*never happened"),
         (archives.elexon()[0], {}, "--actuals FILE"),
-        (archives.long(issue="ds", target="cutoff", actual="y", forecast="m"), {}, "No forecast"),
+        (archives.long(issue="ds", target="cutoff", forecast="m").assign(y=1), {}, "No forecast"),
         (archives.nixtla().assign(quantile=0.9), {}, "no median"),
         (CLEAN, {"ahead": "1h"}, "is for forecasts with no issue time"),
         (CLEAN, {"every": "soon"}, "such as 5min"),
@@ -225,6 +225,12 @@ def test_a_stray_year_is_refused_before_its_stages_are_made(tmp_path):
     frame = archives.wide(pd.date_range("2024-01-01", periods=len(HOURS), freq="5min"))
     frame.loc[9, "time"] = pd.Timestamp("2204-01-01 00:45")
     refused_within(20, "limit is 5,000,000.*2204-01-01.*line 11", *save(tmp_path, frame))
+
+
+def test_a_stray_year_within_the_limit_is_not_carried_to():
+    frame = archives.nixtla()
+    frame.loc[5, "ds"] = pd.Timestamp("2042-01-12 14:00")
+    refused_within(20, "Only 31 of.*2042-01-12.*row 6", frame)
 
 
 def test_a_stray_issue_is_refused_before_its_leads_are_made():

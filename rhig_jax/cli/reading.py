@@ -37,7 +37,7 @@ class Reading:
     series: Annotated[Text, _option("NAMES", "The series to keep. Default: all.")] = None
     model: Annotated[Text, _option("NAMES", "The models to keep. Default: all.")] = None
     ahead: Annotated[
-        Text, _option("WHEN", "With no issue times: 24h before, or 10:00 on the day before.")
+        Text, _option("WHEN", "With no issue times: 24h before, 10:00 the day before, or N stages.")
     ] = None
     every: Annotated[Text, _option("STEP", "The time between stages, such as 15min.")] = None
     leads: Annotated[int | None, _option("N", "The most leads to keep.")] = None

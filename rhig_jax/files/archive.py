@@ -94,7 +94,7 @@ def read_archive(
         series: The series to keep. By default all make one vector problem.
         model: The models to keep.
         ahead: For forecasts with no issue time: `"24h"` before each target, `"10:00"` on the
-            day before, or with integer times a number.
+            day before, or a number of stages.
         every: The time between stages, such as `"15min"`. By default the commonest.
         leads: The most leads to keep. By default all, or 24 from a built-in forecaster.
         forecaster: `persistence`, `seasonal` or `autoregression`, in place of any forecasts in

@@ -1,6 +1,7 @@
 """From files to arrays on common stages."""
 
 import dataclasses
+import math
 
 import numpy as np
 import pandas as pd
@@ -31,10 +32,14 @@ def assemble(source: Source, actuals: Source | None, options: Options) -> Aligne
     found = gather(source, actuals, clock)
     grid = _stages(found, clock)
     makers = {} if found.forecasts else built_in.chosen_forecasters(grid, clock)
-    leads = _leads(found, grid, clock, models=len(found.forecasts or makers))
+    models = len(found.forecasts or makers)
+    _check_size(found, grid, 1, models)
     truth = np.column_stack(
         [align.actual_series(r, grid, clock, once=found.actuals_once) for r in found.actuals]
     )
+    if options.gaps is None:
+        _check_mostly_real(~np.isnan(truth), grid.times, found, clock)
+    leads = _leads(found, grid, clock, models)
     tables = {
         model: [align.forecast_table(batches, grid, leads, clock) for batches in by_series]
         for model, by_series in found.forecasts.items()
@@ -127,14 +132,18 @@ def _leads(found: Gathered, grid: Grid, clock: Clock, models: int) -> int:
             "No forecast was issued before a target that has an actual. Check which column is "
             f"which, with {option('issue_column', 'NAME')} and {option('time_column', 'NAME')}."
         )
-    leads = min(leads, stages)
-    if stages * leads * len(found.series) * models > limits.FORECASTS:
+    _check_size(found, grid, min(leads, stages), models, cause)
+    return min(leads, stages)
+
+
+def _check_size(found: Gathered, grid: Grid, leads: int, models: int, cause: str = "") -> None:
+    sizes = (len(grid.times), leads, len(found.series), models)
+    if math.prod(sizes) > limits.FORECASTS:
         raise InputError(
-            f"{stages:,} stages by {leads:,} leads, {len(found.series):,} series and {models:,} "
-            f"models pass the limit of {limits.FORECASTS:,} forecasts.{cause} Keep fewer with "
-            f"{option('leads', 48)}, {option('series', 'NAME')} or {option('model', 'NAME')}."
+            f"Stages x leads x series x models is {' x '.join(f'{n:,}' for n in sizes)}; the "
+            f"limit is {limits.FORECASTS:,}.{cause} Keep fewer with {option('leads', 48)}, "
+            f"{option('series', 'NAME')} or {option('model', 'NAME')}."
         )
-    return leads
 
 
 def _common_span(
@@ -162,17 +171,16 @@ def _common_span(
     ends[span] = False
     clock.account.repair("times with no actual trimmed at the ends", (ends & ~complete).sum())
     clock.account.repair("times with no forecast trimmed at the ends", (ends & complete).sum())
-    if clock.options.gaps is None:
-        _check_mostly_real(observed[span], grid.times[span], found, clock)
     clock.account.repair("missing actuals carried forward", (~observed[span]).sum())
     return span
 
 
 def _check_mostly_real(seen: np.ndarray, times: np.ndarray, found: Gathered, clock: Clock) -> None:
     for name, real in zip(found.series, seen.T, strict=True):
-        if real.mean() < 0.5:
+        stages = np.flatnonzero(real)
+        if len(stages) and 2 * len(stages) < (count := stages[-1] - stages[0] + 1):
             raise InputError(
-                f"Only {real.sum():,} of {len(real):,} stages have an actual of {quoted(name)}. "
+                f"Only {len(stages):,} of {count:,} stages have an actual of {quoted(name)}. "
                 f"{widest_gap(times[real], found.actuals, clock)}. Correct that time if it is a "
                 f"stray. Or give {option('gaps', 'skip')} to take only the times that occur, "
                 f"{option('every', 'STEP')} for a longer step, or {option('gaps', 'carry')} to "

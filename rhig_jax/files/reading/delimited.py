@@ -7,7 +7,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from typing import IO
+from typing import IO, Any
 
 import pandas as pd
 
@@ -194,6 +194,7 @@ def _parse(
 ) -> pd.DataFrame:
     """`texts` ends with spare columns, which catch any fields past the header's."""
     width = texts[-1] + 1
+    blanks: dict[Any, list[str]] = {place: [""] for place in set(range(width)) - set(texts)}
     with text() as stream, warnings.catch_warnings():
         # A word among numbers gives a mixed column, which `numbers` reads.
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -211,7 +212,7 @@ def _parse(
                 dtype=dict.fromkeys(texts, object),
                 decimal=mark if mark and mark != delimiter else ".",
                 keep_default_na=False,
-                na_values={place: [""] for place in set(range(width)) - set(texts)},
+                na_values=blanks,
                 skip_blank_lines=False,
                 skipinitialspace=True,
             )

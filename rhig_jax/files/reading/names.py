@@ -17,6 +17,7 @@ TIME = _words("""
     ds targetenddate starttime intervalstart eventstart intervaldatetime targettime targetdate
     validtime valid deliverytime deliverystart intervalstartutc intervalstartlocal timestamp
     datetime time date settlementdate target period month week day quarter year t stage step
+    timestep timeidx idx hour minute
 """)
 LEAD = _words("horizon lead leadtime stepsahead h")
 ACTUAL = _words("""

@@ -113,7 +113,7 @@ def few(values: Iterable[object], most: int = 12) -> str:
     return ", ".join(map(quoted, listed[:most])) + more
 
 
-def listed(names: Names, known: Iterable[str] = ()) -> list[str]:
+def listed(names: Names, known: Sequence[str] = ()) -> list[str]:
     """A list, or text split at commas unless the whole of it is a `known` name."""
     if names is None:
         return []

@@ -79,6 +79,9 @@ def read_records(table: Table, roles: Roles, clock: Clock) -> tuple[Forecasts, A
         target, issued = _at(time, rows), _at(issue, rows)
         if roles.layout == "stacked":
             issued = block_issues(table, rows, target, clock)
+        elif roles.layout == "single" and re.fullmatch(r"[1-9]\d{0,6}", str(options.ahead)):
+            account.note(f"Forecasts are taken as issued {options.ahead} stages ahead.")
+            lead = np.broadcast_to(int(str(options.ahead)), len(table.frame))
         elif roles.layout == "single":
             issued = issued_ahead(table, target, clock)
         for column in roles.forecasts:

@@ -28,7 +28,7 @@ def usable_rows(table: Table, roles: Roles, account: Account) -> Table:
         if usual.any():
             account.repair("rows of intervention runs left out", (~usual).sum())
             table = table.keep(usual)
-    return _medians(table, roles.quantile, account) if roles.quantile else table
+    return _medians(table, roles.quantile, roles.model, account) if roles.quantile else table
 
 
 def join_date_and_clock(table: Table, account: Account) -> Table:
@@ -106,7 +106,7 @@ def _without_remarks(table: Table, time: str | None, account: Account) -> Table:
     return table.keep(keep)
 
 
-def _medians(table: Table, column: str, account: Account) -> Table:
+def _medians(table: Table, column: str, model: str | None, account: Account) -> Table:
     codes, labels = table.labels(column)
     levels = pd.to_numeric(pd.Series(labels).str.replace(",", ".").str.rstrip("%"), errors="coerce")
     half = 50 if levels.max() > 1 else 0.5
@@ -124,7 +124,7 @@ def _medians(table: Table, column: str, account: Account) -> Table:
             choices = [rows("quantile") & median, rows("median"), rows("mean", "point")]
     # Model by model, since each may submit a different kind.
     keep = np.zeros(len(codes), bool)
-    for key, members in groups(table, names.among(table.columns, names.MODEL)[:1]):
+    for key, members in groups(table, [model] if model else []):
         best = next((choice[members] for choice in choices if choice[members].any()), None)
         if best is None:
             account.note(f"The model {few(key)} gives no median, and was left out.")

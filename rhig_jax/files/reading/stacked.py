@@ -53,7 +53,7 @@ def issued_ahead(table: Table, targets: np.ndarray, clock: Clock) -> np.ndarray:
             f"{table.name} has one forecast per target and no issue time. Say how far ahead each "
             f"was issued, such as {option('ahead', '24h' if clock.stamps else 1)}, or name a "
             f"column with {option('issue_column', 'NAME')}. To ignore the file's forecasts, give "
-            f"{option('layout', 'plain')}."
+            f"{option('layout', 'plain')}; if each issue is a block, {option('layout', 'stacked')}."
         )
     daily = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", str(ahead))
     if not (daily and clock.stamps):
