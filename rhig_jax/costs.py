@@ -1,6 +1,18 @@
 """Ready-made stage and switching costs."""
 
-from rhig_jax.problems.moves import SquaredMove
-from rhig_jax.problems.stage_costs import Quadratic
+from rhig_jax.problems.moves import AbsoluteMove, SquaredMove, Sum, UpwardMove
+from rhig_jax.problems.operations import DispatchCost, ServerCost
+from rhig_jax.problems.stage_costs import Asymmetric, Huber, MatrixQuadratic, Quadratic
 
-__all__ = ["Quadratic", "SquaredMove"]
+__all__ = [
+    "AbsoluteMove",
+    "Asymmetric",
+    "DispatchCost",
+    "Huber",
+    "MatrixQuadratic",
+    "Quadratic",
+    "ServerCost",
+    "SquaredMove",
+    "Sum",
+    "UpwardMove",
+]

@@ -18,7 +18,15 @@ POLICIES = {
     "rhig past the horizon": rj.RHIG(11, 0.2, rj.OGD(0.4, own_forecast=True)),
     "rhig with a schedule": rj.RHIG(3, [0.3, 0.1, 0.2], rj.RestartedOGD(4), momentum=[0, 0.2, 0.4]),
     "rhig with doubling": rj.RHIG(2, init=rj.DoublingOGD()),
-    "mpc": rj.MPC(3),
+    "rhag": rj.RHAG(3, init=rj.OptimisticOMD()),
+    "rhapd": rj.RHAPD(3, init=rj.DynamicMirrorDescent()),
+    "rham": rj.RHAM(2),
+    "robd": rj.ROBD(lambda2=0.1),
+    "omd": rj.OptimisticOMD(),
+    "lcp": rj.LCP(),
+    "follow": rj.FollowForecast(),
+    "hold": rj.HoldStill(),
+    "mpc": rj.MPC(3, terminal=0.5),
     "afhc": rj.AFHC(3),
     "corrected rhig": rj.Corrected(rj.RHIG(3), [0.1, 0.2, -0.1], [0.9, 0.7, 0.4]),
     "chc": rj.CHC(5, 2),
@@ -29,8 +37,9 @@ every_policy = pytest.mark.parametrize("policy", POLICIES.values(), ids=POLICIES
 
 def setting(policy, seed=0, dtype=np.float64):
     """A start outside the box, and a cost whose curvature has to be estimated."""
-    problem = rj.Problem(soft_cost, rj.costs.SquaredMove(0.7), 0.9, feasible=rj.Box(LOWER, UPPER))
-    return problem, random_scenario(seed, dtype=dtype)
+    move, size = (rj.costs.UpwardMove, 1) if policy.name == "LCP" else (rj.costs.SquaredMove, 2)
+    problem = rj.Problem(soft_cost, move(0.7), 0.9, feasible=rj.Box(LOWER, UPPER))
+    return problem, random_scenario(seed, size=size, dtype=dtype)
 
 
 @every_policy
@@ -124,3 +133,18 @@ def test_a_saved_controller_goes_on_exactly(policy, tmp_path):
     rj.save_state(tmp_path / "state.json", controller)
     restored = rj.load_state(tmp_path / "state.json", problem, policy)
     assert_array_equal(live_actions(restored, scenario, 4), live_actions(controller, scenario, 4))
+
+
+@pytest.mark.parametrize("name", ["rhag", "rham", "robd", "omd", "hold", "afhc", "corrected rhig"])
+def test_moving_bounds_and_ramps_are_obeyed_live_and_in_batch(name):
+    policy, scenario = POLICIES[name], random_scenario()
+    lower = np.array([-1, -1, -1, 0.3, -1, -1, -1, -1, -1])
+    upper = np.array([1, 1, 1, 1, 1, 1, 1, 1, -0.5])
+    move = rj.costs.SquaredMove(rj.ByStage(np.linspace(0.1, 1, 9)))
+    move = move if name == "robd" else move + rj.costs.AbsoluteMove(0.2)
+    box = rj.Box(rj.ByStage(lower), rj.ByStage(upper))
+    problem = rj.Problem(rj.costs.Quadratic(), move, 0.0, feasible=box, ramp=0.2)
+    actions = np.asarray(rj.simulate(problem, policy, scenario).actions)
+    assert (actions >= lower[:, None]).all() and (actions <= upper[:, None]).all()
+    assert np.abs(np.diff(actions, axis=0, prepend=0)).max() <= 0.2 + 1e-15
+    assert_allclose(live_actions(rj.Controller(problem, policy, 9), scenario), actions, atol=1e-9)

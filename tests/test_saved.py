@@ -26,7 +26,9 @@ VERSION_1 = Path(__file__).parent / "stored/policy_v1.json"
 
 @every_policy
 @pytest.mark.parametrize(
-    "problem", [PROBLEM, rj.Quadrotor(k1=2.0), None], ids=["own", "craft", "none"]
+    "problem",
+    [PROBLEM, rj.Quadrotor(k1=2.0), rj.dispatch(fee=2.0), None],
+    ids=["own", "craft", "dispatch", "none"],
 )
 def test_what_is_saved_comes_back_exactly(problem, policy, tmp_path):
     rj.save_policy(tmp_path / "p.json", problem, policy)

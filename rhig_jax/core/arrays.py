@@ -83,6 +83,17 @@ def clip(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
 
+def safe_relu(x: Array) -> Array:
+    """`max(x, 0)`, with slope 0 rather than 1/2 at zero. A NaN stays NaN."""
+    return jnp.where(x <= 0, 0, x)
+
+
+def choose(first: Array, one: Tree, other: Tree) -> Tree:
+    """`jnp.where` on every leaf."""
+    chosen: Tree = jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
+    return chosen
+
+
 def safe_sqrt(x: Array) -> Array:
     """The square root, with slope 0 rather than NaN at and below zero."""
     flat = x <= 0

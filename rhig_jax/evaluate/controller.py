@@ -162,7 +162,9 @@ class Controller:
         place = f"{self.policy.name} at stage {self.stage}"
         if status == 0:
             raise ConvergenceError(f"A solve inside {place} did not converge. {SOLVER_ADVICE}")
-        advice = self.policy.stable_steps(jax.device_get(engine.problem.constants))
+        advice = self.policy.stable_steps(
+            jax.device_get(self.policy.surrogate(engine.problem).constants)
+        )
         raise DivergenceError(f"{place} diverged: its action or state is not finite. {advice}")
 
 

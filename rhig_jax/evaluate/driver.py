@@ -26,6 +26,7 @@ from rhig_jax.policies.policy import Information, Policy, Rollout, State
 from rhig_jax.problems.instance import Instance
 from rhig_jax.problems.problem import Problem
 from rhig_jax.solvers.curvature import estimate, instantiate
+from rhig_jax.solvers.objective import Segment
 
 
 class Progress(NamedTuple):
@@ -98,7 +99,9 @@ def roll_out(problem: Instance, policy: Policy, draws: Draws) -> Rollout:
     if problem.known_constants is None:
         return _roll_out_apart(problem, policy, draws)
     swept = policy.sweep(problem, draws)
-    return scan_stages(problem, policy, draws) if swept is None else swept
+    if swept is None:
+        return scan_stages(problem, policy, draws)
+    return swept._replace(actions=Segment.whole(problem, draws.truth).obey_ramp(swept.actions))
 
 
 def _roll_out_apart(problem: Instance, policy: Policy, draws: Draws) -> Rollout:

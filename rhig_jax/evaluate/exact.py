@@ -95,7 +95,7 @@ def _within_scope(name: str, problem: Problem, model: Any) -> Instance:
         raise refuse(
             f"stages times action or noise size is {size:,}, past the limit of {MAX_SIZE:,}"
         )
-    if not instance.quadratic:
+    if not instance.quadratic or instance.kinked:
         raise refuse("the costs are not quadratic in action and parameter together")
     if not instance.linear:
         raise refuse("the actions are constrained")

@@ -20,7 +20,7 @@ def judge(problem: Instance, policy: Policy, regrets: Array, converged: Array) -
     values, solved = checks.known(regrets), checks.known(converged)
     if values is None or solved is None:
         return
-    constants = jax.device_get(problem.known_constants)
+    constants = problem.known_constants and jax.device_get(policy.surrogate(problem).constants)
     advice = "" if constants is None else policy.stable_steps(constants)
     if constants is not None and constants.alpha < 0 and constants.source == "exact":
         raise InputError(

@@ -31,7 +31,7 @@ def write_atomically(path: Path, text: str) -> None:
 
 @contextlib.contextmanager
 def sole_writer(path: Path) -> Iterator[None]:
-    """Keep a second process from writing `path`. The system frees the lock if this one is killed."""
+    """Keep a second process from writing `path`. The lock is freed if this one is killed."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     try:

@@ -17,7 +17,9 @@ import rhig_jax
 from rhig_jax.core.functions import UserFunction
 from rhig_jax.errors import InputError
 
-_TOP_LEVEL = """Problem tracking Quadrotor Constants SolverOptions ByStage Box Ball Simplex
+_TOP_LEVEL = """Problem tracking Quadrotor Constants SolverOptions ByStage Box Ball Simplex Ramp
+    data_centre dispatch RHAG RHAPD RHAM ROBD LCP FollowForecast HoldStill
+    OptimisticOMD DynamicMirrorDescent
     RHIG OGD RestartedOGD DoublingOGD MPC AFHC CHC Corrected
     Autoregressive CorrelatedErrors TrendChange AroundTruth"""
 TYPES: dict[str, Callable[..., Any]] = {
@@ -38,6 +40,8 @@ def to_spec(value: Any) -> Any:
         return str(value)
     if value is None or isinstance(value, int | float | str):
         return value
+    if isinstance(value, UserFunction) and type(value.function) in TYPES.values():
+        value = value.function
     name = type(value).__name__
     if TYPES.get(name) is not type(value):
         own = "A function of your own" if isinstance(value, UserFunction) else f"A {name}"

@@ -3,23 +3,38 @@
 from collections.abc import Callable, Sequence
 
 from rhig_jax.errors import InputError
+from rhig_jax.policies.alternating import RHAM, RHAPD
+from rhig_jax.policies.balanced import ROBD
+from rhig_jax.policies.baselines import FollowForecast, HoldStill
 from rhig_jax.policies.horizon import AFHC, CHC, MPC
+from rhig_jax.policies.lazy import LCP
+from rhig_jax.policies.mirror import OptimisticOMD
 from rhig_jax.policies.policy import Policy
+from rhig_jax.policies.rhag import RHAG
 from rhig_jax.policies.rhig import RHIG
 
 WINDOWED: dict[str, Callable[..., Policy]] = {
     "rhig": RHIG,
+    "rhag": RHAG,
+    "rhapd": RHAPD,
+    "rham": RHAM,
     "mpc": MPC,
     "chc": lambda window, commitment=3: CHC(window, min(commitment, window)),
     "afhc": AFHC,
 }
-WINDOWLESS: dict[str, Callable[..., Policy]] = {}
+WINDOWLESS: dict[str, Callable[..., Policy]] = {
+    "robd": ROBD,
+    "omd": OptimisticOMD,
+    "lcp": LCP,
+    "follow": FollowForecast,
+    "hold": HoldStill,
+}
 
 
 def named_policies(names: Sequence[str], windows: Sequence[int]) -> list[Policy]:
     """Each named policy at each window, with default settings."""
     policies = []
-    for name in dict.fromkeys(name.strip().lower() for name in names):
+    for name in dict.fromkeys(name.strip().lower().replace("-", "") for name in names):
         if name in WINDOWLESS:
             policies.append(WINDOWLESS[name]())
         elif name in WINDOWED:

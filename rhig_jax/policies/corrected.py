@@ -70,6 +70,9 @@ class Corrected(BlockPolicy):
         bias, trust = (jnp.broadcast_to(table[..., 0], shape) for table in self._tables())
         return replace(self, policy=self.policy.explicit(problem), bias=bias, trust=trust)
 
+    def surrogate(self, problem: Instance) -> Instance:
+        return self.policy.surrogate(problem)
+
     def with_window(self, window: int) -> Self:
         return replace(self, policy=self.policy.with_window(window))
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rhig_jax.core import checks
-from rhig_jax.core.arrays import Flags, Paths, Stage, repeat_draws, replace
+from rhig_jax.core.arrays import Flags, Numbers, Paths, Scalar, Stage, repeat_draws, replace
 from rhig_jax.errors import InputError
-from rhig_jax.policies.policy import BlockPolicy, Decision, Information
+from rhig_jax.policies.policy import BlockPolicy, Decision, Information, tunable
 from rhig_jax.problems.instance import Instance
 from rhig_jax.solvers.objective import Segment
 from rhig_jax.solvers.solve import minimise
@@ -30,6 +30,7 @@ class CHC(BlockPolicy):
     window: int = eqx.field(static=True)
     commitment: int = eqx.field(static=True)
     reach: Array | None = eqx.field(repr=False)  # a widened policy's true window and commitment
+    terminal: Scalar | None = tunable("weight")
 
     def __init__(self, window: int, commitment: int) -> None:
         self.window = checks.count("window", window, 1)
@@ -39,7 +40,7 @@ class CHC(BlockPolicy):
                 f"commitment ({commitment}) cannot exceed window ({window}): a planner keeps only "
                 "actions that it has planned. Lower the commitment or widen the window."
             )
-        self.reach = None
+        self.reach = self.terminal = None
 
     @property
     def leads(self) -> int:
@@ -92,7 +93,9 @@ class CHC(BlockPolicy):
     ) -> tuple[Paths, Flags]:
         """Replan one copy, starting the solver from its old plan."""
         history, old = rows[: problem.order], rows[problem.order :]
-        segment = Segment(problem, stage, forecast[: len(old)], history, stage + length)
+        segment = Segment(
+            problem, stage, forecast[: len(old)], history, stage + length, self.terminal
+        )
         plan, converged = minimise(segment, old)
         return jnp.concatenate([history, plan]), converged
 
@@ -105,7 +108,19 @@ class AFHC(CHC):
 
 
 class MPC(CHC):
-    """Model predictive control: solve the next `window` stages, play the first, and repeat."""
+    """Model predictive control: solve the next `window` stages, play the first, and repeat.
 
-    def __init__(self, window: int) -> None:
+    Args:
+        window: how many stages to plan.
+        terminal: charge the window's last stage cost this many more times, as if its action were
+            then held. Default zero.
+    """
+
+    def __init__(self, window: int, terminal: Numbers | None = None) -> None:
         super().__init__(window, 1)
+        if terminal is not None:
+            self.terminal = checks.nonnegative_scalar("terminal", terminal)
+
+    def explicit(self, problem: Instance) -> Self:
+        zero = jnp.zeros((), problem.history.dtype)
+        return replace(self, terminal=zero) if self.terminal is None else self

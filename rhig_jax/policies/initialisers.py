@@ -11,7 +11,7 @@ from rhig_jax.core import checks
 from rhig_jax.core.arrays import Action, Numbers, Parameter, Scalar, Stage, replace
 from rhig_jax.errors import InputError
 from rhig_jax.policies.descent import default_move, inverse_smoothness
-from rhig_jax.policies.policy import State, tunable
+from rhig_jax.policies.policy import State, require_strong_convexity, tunable
 from rhig_jax.problems.constants import Constants
 from rhig_jax.problems.instance import Instance
 from rhig_jax.problems.sets import Ball, Box
@@ -47,6 +47,10 @@ class Initialiser(eqx.Module):
         """The most by which one of its steps can multiply an error."""
         return 1.0
 
+    def amplified(self, constants: Constants, stages: int) -> float:
+        """The same over a whole run, kept within what a float can hold."""
+        return float(min(self.growth(constants), 1e3) ** min(stages - 1, 100))
+
 
 class GradientInitialiser(Initialiser):
     """An initialiser made of projected gradient steps of one size, by default `1 / l_f`."""
@@ -56,6 +60,10 @@ class GradientInitialiser(Initialiser):
     def __init__(self, step_size: Numbers | None = None) -> None:
         given = step_size is not None
         self.step_size = checks.nonnegative_scalar("step_size", step_size) if given else None
+
+    def default_step(self, problem: Instance) -> Scalar:
+        """The step size when none is given."""
+        return inverse_smoothness(problem)
 
     def descend(
         self, problem: Instance, stage: Stage, action: Action, parameter: Parameter
@@ -67,12 +75,12 @@ class GradientInitialiser(Initialiser):
         def cost(x: Action) -> Scalar:
             return problem.stage_cost(stage, x, parameter)
 
-        return action + default_move(problem, cost, action, inverse_smoothness(problem))
+        return action + default_move(problem, cost, action, self.default_step(problem))
 
     def explicit(self, problem: Instance) -> Self:
         if self.step_size is not None:
             return self
-        return replace(self, step_size=inverse_smoothness(problem))
+        return replace(self, step_size=self.default_step(problem))
 
     def growth(self, constants: Constants) -> float:
         if self.step_size is None:
@@ -137,7 +145,8 @@ def restarted_step(
 
 
 def require_restartable(name: str, problem: Instance) -> None:
-    """Refuse a set that is known to be unbounded."""
+    """Refuse a set that is known to be unbounded, or a cost that is not strongly convex."""
+    require_strong_convexity(name, problem, "Use OGD.")
     feasible, limits = problem.feasible, []
     if isinstance(feasible, Box):
         limits = [checks.known(as_rows(bound)) for bound in (feasible.lower, feasible.upper)]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from rhig_jax.core import checks
 from rhig_jax.core.arrays import Flags, Paths, Stage, batch_of_one, only_draw, over_draws
 from rhig_jax.errors import InputError
 from rhig_jax.forecasts.draws import Draws
@@ -25,6 +26,16 @@ def tunable(kind: Literal["positive", "weight", "number", "error"]) -> Any:
     about 1, and an error by amounts like the forecast error.
     """
     return eqx.field(metadata={"tuning": kind})
+
+
+def require_strong_convexity(what: str, problem: Instance, remedy: str) -> None:
+    """Refuse a stage cost whose `alpha` is known to be zero."""
+    constants = problem.known_constants
+    if constants is not None and checks.known(constants.alpha) == 0:
+        raise InputError(
+            f"{what} needs a strongly convex stage cost, and this one has alpha = 0, as Huber's "
+            f"does. {remedy}"
+        )
 
 
 class Information(NamedTuple):
@@ -85,6 +96,10 @@ class Policy(eqx.Module):
     def explicit(self, problem: Instance) -> Self:
         """The same policy with its defaults written out as leaves, ready to be tuned."""
         return self
+
+    def surrogate(self, problem: Instance) -> Instance:
+        """The problem that it descends, if that is not the one on which it is scored."""
+        return problem
 
     def with_window(self, window: int) -> Self:
         """The same policy with another window."""

@@ -6,7 +6,7 @@ stage scan below defines the algorithm; `sweep` computes the same iterates a who
 """
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -22,6 +22,7 @@ from rhig_jax.core.arrays import (
     Paths,
     Scalar,
     Stage,
+    choose,
     delayed,
     over_draws,
     over_paths,
@@ -32,8 +33,9 @@ from rhig_jax.core.arrays import (
 )
 from rhig_jax.errors import InputError
 from rhig_jax.forecasts.draws import Draws
+from rhig_jax.policies.descent import inverse_smoothness
 from rhig_jax.policies.initialisers import OGD, Initialiser
-from rhig_jax.policies.policy import Decision, Information, Policy, Rollout, State
+from rhig_jax.policies.policy import Decision, Information, Policy, Rollout, State, tunable
 from rhig_jax.problems.constants import Constants
 from rhig_jax.problems.instance import Instance
 
@@ -45,11 +47,15 @@ class Neighbourhood(NamedTuple):
     before: Sequence[Action]
     forecast: Parameter
 
+    def around(self, action: Action) -> list[Action]:
+        """The actions, with this one in the middle."""
+        r = len(self.actions) // 2
+        return [*self.actions[:r], action, *self.actions[r + 1 :]]
+
     def cost(self, problem: Instance, stage: Stage, action: Action) -> Scalar:
-        """The forecast cost of putting `action` in the middle."""
-        r = problem.order
-        near = [*self.actions[:r], action, *self.actions[r + 1 :]]
-        return problem.local_cost(stage, near, self.forecast)
+        """Every term of the forecast cost that holds the middle action."""
+        stage_cost = problem.stage_cost(stage, action, self.forecast)
+        return stage_cost + problem.switching_around(stage, self.around(action))
 
 
 class _Pipeline(NamedTuple):
@@ -67,11 +73,17 @@ class RecedingGradient(Policy):
     window: int = eqx.field(static=True)
     initialiser: Initialiser
     reach: Array | None = eqx.field(repr=False)  # the true window of a widened policy
+    smoothing: Scalar | None = tunable("positive")
 
-    def __init__(self, window: int, init: Initialiser | None = None) -> None:
+    def __init__(
+        self, window: int, init: Initialiser | None = None, *, smoothing: Numbers | None = None
+    ) -> None:
         self.window = checks.count("window", window)
         self.initialiser = OGD() if init is None else init
         checks.instance_of("init", self.initialiser, Initialiser, "OGD() or RestartedOGD(epoch)")
+        self.smoothing = (
+            None if smoothing is None else checks.positive_scalar("smoothing", smoothing)
+        )
         self.reach = None
 
     @abc.abstractmethod
@@ -98,13 +110,23 @@ class RecedingGradient(Policy):
                 )
 
     def explicit(self, problem: Instance) -> Self:
-        return replace(self, initialiser=self.initialiser.explicit(problem))
+        smoothing = self.surrogate(problem).rounding
+        return replace(self, initialiser=self.initialiser.explicit(problem), smoothing=smoothing)
+
+    def surrogate(self, problem: Instance) -> Instance:
+        if not problem.kinked:
+            return problem
+        # By default the rounded kink is as stiff as the stage cost, so steps shrink only fivefold.
+        width = problem.steepest_price() * inverse_smoothness(problem)
+        return problem.smoothed(
+            jnp.where(width > 0, width, 1) if self.smoothing is None else self.smoothing
+        )
 
     def with_window(self, window: int) -> Self:
         return replace(self, window=checks.count("window", window))
 
     def amplification(self, constants: Constants, stages: int) -> float:
-        return min(self.initialiser.growth(constants), 1e3) ** min(stages - 1, 100)
+        return self.initialiser.amplified(constants, stages)
 
     def widened(self, window: int) -> Self:
         if self.schedules():
@@ -136,6 +158,7 @@ class RecedingGradient(Policy):
         self, problem: Instance, now: Stage, state: _Pipeline, forecast: Array, observed: Parameter
     ) -> _Pipeline:
         """One pass of Algorithm 2's outer loop: guess the farthest stage, then work back."""
+        problem = self.surrogate(problem)
         r, farthest = problem.order, now + self.window
 
         def parameter(stage: Stage) -> Parameter:
@@ -169,13 +192,10 @@ class RecedingGradient(Policy):
         """The initialiser's guess; stage 0 starts from `x0`, and past the end nothing moves."""
         moved = self.initialiser.guess(problem, stage, state, last, own)
         active = (stage > 0) & problem.exists(stage)
-        held = (state, _first_guess(problem))
-        result: tuple[State, Action] = jax.tree.map(
-            lambda a, b: jnp.where(active, a, b), moved, held
-        )
-        return result
+        return choose(active, moved, (state, _first_guess(problem)))
 
     def sweep(self, problem: Instance, draws: Draws) -> Rollout:
+        problem = self.surrogate(problem)
         r, window = problem.order, self.window if self.reach is None else self.reach
 
         def iterate(state: tuple[Paths, Paths, Array], k: Array) -> tuple[Paths, Paths, Array]:
@@ -251,9 +271,9 @@ def _fixed(problem: Instance, stage: Array) -> Array:
     return problem.history[jnp.clip(stage + problem.order, 0, problem.order - 1)]
 
 
-def per_iteration(name: str, value: Numbers | None) -> Array | None:
+def per_iteration(name: str, value: Numbers | None, check: Callable[..., Array]) -> Array | None:
     """Check a hyperparameter that is one number, or one per iteration."""
-    array = None if value is None else checks.floats(name, value)
+    array = None if value is None else check(name, value)
     if array is not None and array.ndim > 1:
         raise InputError(
             f"{name} has shape {list(array.shape)}, but must be a number or one per iteration."

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
 from rhig_jax.core import checks
@@ -13,9 +14,10 @@ from rhig_jax.core.degree import degree
 from rhig_jax.core.functions import UserFunction
 from rhig_jax.errors import InputError, RhigError
 from rhig_jax.problems.instance import Instance
-from rhig_jax.problems.moves import Move, SquaredMove
+from rhig_jax.problems.moves import KinkedMove, Move, SquaredMove, Sum, terms_of
 from rhig_jax.problems.problem import Problem
-from rhig_jax.problems.sets import FeasibleSet, UserSet
+from rhig_jax.problems.ramps import tighten
+from rhig_jax.problems.sets import Box, FeasibleSet, UserSet
 from rhig_jax.problems.stage_costs import Quadratic, StageCost
 from rhig_jax.problems.staging import at_stage, schedule_lengths
 
@@ -36,17 +38,37 @@ def bind(problem: Problem, stages: int | None, parameters: int, dtype: DTypeLike
             "data of shape [T, n]. For a history of several actions, x0 is [order, n]."
         )
     f = _bind_cost("stage_cost(action, parameter)", problem.stage_cost, action, parameter)
-    d = _bind_cost("switching_cost(action, previous, ...)", problem.switching_cost, *actions)
+    name = "switching_cost(action, previous, ...)"
+    terms = [_bind_cost(name, term, *actions) for term in terms_of(problem.switching_cost)]
+    smooth = [term for term in terms if not isinstance(term, KinkedMove)]
+    d = (
+        Sum(smooth)
+        if len(smooth) > 1
+        else smooth[0]
+        if smooth
+        else SquaredMove(np.zeros((), dtype))
+    )
+    history = jnp.broadcast_to(problem.x0, (problem.order, size))
+    feasible = _bind_set(problem.feasible, action)
+    if problem.ramp is not None:
+        problem.ramp.check_size(size)
+        feasible = (
+            tighten(feasible, problem.ramp, history[-1]) if isinstance(feasible, Box) else None
+        )
     return Instance(
         f=f,
         d=d,
-        history=jnp.broadcast_to(problem.x0, (problem.order, size)),
-        feasible=_bind_set(problem.feasible, action),
+        kinks=tuple(term for term in terms if isinstance(term, KinkedMove)),
+        rounding=None,
+        history=history,
+        feasible=feasible,
+        ramp=problem.ramp,
         declared=problem.constants,
         derived=None,
         stages=stages,
         parameters=parameters,
         quadratic_costs=(_is_quadratic(f, action, parameter), _is_quadratic(d, *actions)),
+        only_kinked=not smooth,
         solver=problem.solver,
     )
 

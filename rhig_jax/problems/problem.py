@@ -12,8 +12,9 @@ from rhig_jax.core.arrays import Numbers, Scalar, replace
 from rhig_jax.core.functions import UserFunction
 from rhig_jax.errors import InputError
 from rhig_jax.problems.constants import Constants
-from rhig_jax.problems.moves import Move, SquaredMove
-from rhig_jax.problems.sets import FeasibleSet, as_set
+from rhig_jax.problems.moves import SquaredMove, SwitchingCost
+from rhig_jax.problems.ramps import Ramp
+from rhig_jax.problems.sets import Box, FeasibleSet, as_set
 from rhig_jax.problems.stage_costs import Quadratic, StageCost
 from rhig_jax.problems.staging import ByStage
 
@@ -52,6 +53,8 @@ class Problem(eqx.Module):
         order: how many earlier actions the switching cost reads.
         feasible: a `Box`, `Ball` or `Simplex`, a projection function, or any object with a
             `project` method.
+        ramp: the largest move in each coordinate: a number, `[n]`, `ByStage`, or
+            `Ramp(down, up)`. It goes with a `Box` or with no set.
         constants: the curvature. Left out, it is worked out exactly for quadratic and built-in
             costs, and otherwise estimated from `x0` and the first forecast.
         solver: tolerance and iteration limit of every solve.
@@ -61,6 +64,7 @@ class Problem(eqx.Module):
     switching_cost: Callable[..., Scalar]
     x0: Array
     feasible: FeasibleSet | None
+    ramp: Ramp | None
     constants: Constants | None
     order: int = eqx.field(static=True)
     solver: SolverOptions = eqx.field(static=True)
@@ -73,11 +77,12 @@ class Problem(eqx.Module):
         *,
         order: int = 1,
         feasible: Any = None,
+        ramp: Any = None,
         constants: Constants | None = None,
         solver: SolverOptions | None = None,
     ) -> None:
         self.stage_cost = _as_cost("stage_cost", stage_cost, StageCost)
-        self.switching_cost = _as_cost("switching_cost", switching_cost, Move)
+        self.switching_cost = _as_cost("switching_cost", switching_cost, SwitchingCost)
         self.order = checks.count("order", order, 1)
         self.x0 = checks.floats("x0", x0)
         if self.x0.ndim > 2 or not self.x0.size or (self.x0.ndim == 2 and len(self.x0) != order):
@@ -86,6 +91,9 @@ class Problem(eqx.Module):
                 f"[order, n] = [{order}, n] with the oldest action first."
             )
         self.feasible = as_set(feasible)
+        self.ramp = ramp if isinstance(ramp, Ramp | None) else Ramp(ramp, ramp)
+        if ramp is not None and not isinstance(self.feasible, Box | None):
+            raise InputError("A ramp goes with a Box or with no set. Drop one, or price the move.")
         if constants is not None:
             checks.instance_of("constants", constants, Constants, "Constants(alpha, l_f, l_d)")
             constants = replace(constants, order=self.order)
@@ -97,7 +105,7 @@ class Problem(eqx.Module):
 def _as_cost(name: str, cost: Any, built_in: type) -> Any:
     if isinstance(cost, built_in | UserFunction):
         return cost
-    if isinstance(cost, StageCost | Move):
+    if isinstance(cost, StageCost | SwitchingCost):
         raise InputError(
             f"{type(cost).__name__} cannot be the {name}. Problem takes the stage cost first "
             "and the switching cost second."
@@ -108,10 +116,15 @@ def _as_cost(name: str, cost: Any, built_in: type) -> Any:
 
 
 def tracking(
-    alpha: Numbers | ByStage, beta: Numbers | ByStage, x0: Numbers, *, feasible: Any = None
+    alpha: Numbers | ByStage,
+    beta: Numbers | ByStage,
+    x0: Numbers,
+    *,
+    feasible: Any = None,
+    ramp: Any = None,
 ) -> Problem:
     """Follow a target: `alpha/2 ‖x - theta‖² + beta/2 ‖x - previous‖²`.
 
     Its constants are exact, with `L = alpha + 4 beta`, and follow the weights under `grad`.
     """
-    return Problem(Quadratic(alpha), SquaredMove(beta), x0, feasible=feasible)
+    return Problem(Quadratic(alpha), SquaredMove(beta), x0, feasible=feasible, ramp=ramp)

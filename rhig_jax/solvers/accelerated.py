@@ -1,8 +1,7 @@
 """Accelerated projected gradient descent, for smooth costs on any set.
 
 Each draw stops when a projected gradient step would move it by less than the tolerance, relative
-to the size of the terms that make up its gradient. Both methods return the path, whether each
-draw converged, and a step size that suits it.
+to the size of the terms that make up its gradient.
 """
 
 from typing import NamedTuple
@@ -11,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhig_jax.core.arrays import Paths, Scalar
-from rhig_jax.solvers.objective import Objective, data_scale, inner, largest
+from rhig_jax.core.arrays import Paths, Scalar, choose
+from rhig_jax.solvers.objective import Objective, Solution, data_scale, inner, jagged, largest
 
 _ROUND = 8  # iterations between tests, which cost more than an iteration does
 
 
 def descend_quadratic(
     objective: Objective, start: Paths, least: Scalar, greatest: Scalar
-) -> tuple[Paths, Array, Array]:
+) -> Solution:
     """Nesterov's method with the constant step and momentum that known curvature allows."""
     options = objective.problem.solver
     # A chain of m stages tied to its history is strongly convex even where its stages are not.
@@ -49,7 +48,7 @@ def descend_quadratic(
 
     initial = (jnp.zeros((), int), start, start, jnp.ones_like(floor))
     _, path, _, excess = lax.while_loop(unfinished, run_round, initial)
-    return path, excess <= 0, jnp.broadcast_to(step, excess.shape)
+    return Solution(path, (excess <= 0) & (least >= 0), jnp.broadcast_to(step, excess.shape))
 
 
 class _Iterate(NamedTuple):
@@ -60,7 +59,7 @@ class _Iterate(NamedTuple):
     run: Array  # iterations since momentum was last dropped
 
 
-def descend(objective: Objective, start: Paths) -> tuple[Paths, Array, Array]:
+def descend(objective: Objective, start: Paths) -> Solution:
     """FISTA with restarts, finding its step from the Hessian and backing off where that fails."""
     options = objective.problem.solver
     tolerance = options.tolerance_for(start)
@@ -74,7 +73,7 @@ def descend(objective: Objective, start: Paths) -> tuple[Paths, Array, Array]:
         move, change = ahead - now.ahead, now.step * (slope - now.slope)
         accepted = _Iterate(path, ahead, slope, now.step, run)
         refused = _Iterate(now.ahead, now.ahead, now.slope, now.step / 2, 0 * run)
-        return _choose(inner(change, change) <= 1.7 * inner(move, move), accepted, refused)
+        return choose(inner(change, change) <= 1.7 * inner(move, move), accepted, refused)
 
     def run_round(
         state: tuple[Array, _Iterate, Paths, Array],
@@ -88,7 +87,7 @@ def descend(objective: Objective, start: Paths) -> tuple[Paths, Array, Array]:
         natural = jnp.where((size > 0) & (scale > 0), size / scale, now.step)
         residual = largest(objective.project(now.path - natural * slope) - now.path)
         step = jnp.minimum(0.9 / curvature, jnp.where(now.step < last.step, 1, 3) * now.step)
-        now = _choose(excess > 0, now._replace(step=step), last)
+        now = choose(excess > 0, now._replace(step=step), last)
         excess = jnp.where(excess > 0, residual - tolerance * natural * scale, excess)
         return count + _ROUND, now, direction, excess
 
@@ -100,15 +99,7 @@ def descend(objective: Objective, start: Paths) -> tuple[Paths, Array, Array]:
     first = _Iterate(start, start, slope, step, jnp.zeros_like(step))
     initial = (jnp.zeros((), int), first, direction, jnp.ones_like(step))
     _, last, _, excess = lax.while_loop(unfinished, run_round, initial)
-    return last.path, excess <= 0, last.step
-
-
-def jagged(like: Paths) -> Paths:
-    """A direction that alternates by stage, as the stiffest one of a switching cost does."""
-    stages, size, _ = like.shape
-    signs = (1 - 2 * (jnp.arange(stages) % 2))[:, None, None]
-    uneven = 1 + jnp.sin(jnp.arange(size, dtype=like.dtype))[None, :, None] / 2
-    return jnp.broadcast_to(signs * uneven, like.shape)
+    return Solution(last.path, excess <= 0, last.step)
 
 
 def _probe(objective: Objective, path: Paths, direction: Paths) -> tuple[Paths, Array, Paths]:
@@ -117,7 +108,3 @@ def _probe(objective: Objective, path: Paths, direction: Paths) -> tuple[Paths, 
     curvature = jnp.sqrt(inner(image, image) / inner(direction, direction))
     fresh = jagged(path)
     return slope, curvature, jnp.where(curvature > 0, image / largest(image) + fresh / 100, fresh)
-
-
-def _choose(first: Array, one: _Iterate, other: _Iterate) -> _Iterate:
-    return _Iterate(*(jnp.where(first, a, b) for a, b in zip(one, other, strict=True)))

@@ -101,7 +101,7 @@ def _measure(problem: Instance, actions: Array, parameters: Array) -> Constants:
     rounding = 100 * jnp.finfo(l_f.dtype).eps * (l_f + l_d)
     lowest = jnp.minimum(alpha, lowest_d)
     alpha = jnp.where(lowest < -rounding, lowest, jnp.where(alpha < 0, 0, alpha))
-    beta = l_d / 2 if isinstance(problem.d, SquaredMove) else None
+    beta = l_d / 2 if isinstance(problem.d, SquaredMove) and not problem.kinks else None
     return replace(constants, alpha=alpha, l_f=l_f, l_d=l_d, h=h, beta=beta)
 
 
@@ -123,7 +123,7 @@ def _switching_curvature(
         return jnp.minimum(weight.min(), 0), 2 * weight.max()
 
     def cost(flat: Array) -> Scalar:
-        return problem.switching_cost(stage, list(flat.reshape(-1, problem.size)))
+        return problem.smooth_switching_cost(stage, list(flat.reshape(-1, problem.size)))
 
     hessian = jax.hessian(cost)(jnp.concatenate([problem.history.ravel(), action]))
     return smallest_eigenvalue(hessian), largest_eigenvalue(hessian)

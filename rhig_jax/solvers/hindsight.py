@@ -18,7 +18,8 @@ from rhig_jax.solvers.objective import Segment
 from rhig_jax.solvers.solve import factor_hessian, minimise
 
 SOLVER_ADVICE = (
-    "Check that the costs are convex, smooth and finite on the feasible set; write "
+    "Check that the costs are convex, smooth and finite on the feasible set. For a price per "
+    "unit moved use costs.AbsoluteMove, not jnp.abs; and write "
     "jnp.sum(v**2) rather than jnp.linalg.norm(v)**2, whose gradient is NaN at zero. For a "
     "stiff problem use float64, or pass Problem(..., solver=SolverOptions(max_iterations=...))."
 )

@@ -1,7 +1,7 @@
 """What the solvers minimise: the cost of a run of stages, for a block of draws."""
 
 import abc
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -16,11 +16,26 @@ from rhig_jax.core.arrays import (
     Scalar,
     Stage,
     delayed,
+    over_draws,
     over_paths,
     repeat_draws,
     replace,
 )
 from rhig_jax.problems.instance import Instance
+
+
+class Solution(NamedTuple):
+    """What an iterative method finds. `converged` and `step` are `[1, 1, B]`.
+
+    Attributes:
+        step: a gradient step that suits the curvature there.
+        forces: the multipliers of the moves, where they have kinks or limits.
+    """
+
+    path: Paths
+    converged: Array
+    step: Array
+    forces: Paths | None = None
 
 
 class Objective(eqx.Module):
@@ -63,10 +78,14 @@ class Objective(eqx.Module):
 
 
 class Segment(Objective):
-    """The problem's own cost from stage `first` up to `stop`, after the actions in `history`."""
+    """The problem's own cost from stage `first` up to `stop`, after the actions in `history`.
+
+    Unless the horizon ends there too, the last stage's cost counts `1 + terminal` times.
+    """
 
     history: Paths
     stop: Stage | None = None
+    terminal: Scalar | None = None
 
     @classmethod
     def whole(cls, problem: Instance, truth: Paths) -> "Segment":
@@ -83,7 +102,10 @@ class Segment(Objective):
     def smooth_costs(self, path: Paths) -> Float[Array, "m draws"]:
         def cost(stage: Stage, parameter: Parameter, *actions: Action) -> Scalar:
             stage_cost = self.problem.stage_cost(stage, actions[-1], parameter)
-            return stage_cost + self.problem.switching_cost(stage, actions)
+            if self.terminal is not None:
+                last = (stage + 1 == self.stop) & self.problem.exists(stage + 1)
+                stage_cost *= 1 + self.terminal * last
+            return stage_cost + self.problem.smooth_switching_cost(stage, actions)
 
         earlier = [delayed(path, lag, self.history) for lag in range(self.problem.order, 0, -1)]
         costs = over_paths(cost)(self.stages, self.parameters, *earlier, path)
@@ -91,13 +113,30 @@ class Segment(Objective):
 
     def costs(self, path: Paths) -> Float[Array, "m draws"]:
         """The true cost of each stage."""
-        return self.smooth_costs(path)
+        if not self.problem.kinked:
+            return self.smooth_costs(path)
+        kinks = over_paths(self.problem.kink_cost)(
+            self.stages, delayed(path, 1, self.history), path
+        )
+        return self.smooth_costs(path) + jnp.where(self.live[:, 0], kinks, 0)
+
+    def obey_ramp(self, path: Paths) -> Paths:
+        """Each action in turn, held to what may follow the one before."""
+
+        def follow(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            action = over_draws(self.problem.project)(*row, previous)
+            return action, action
+
+        if self.problem.ramp is None:
+            return path
+        return jax.lax.scan(follow, self.history[-1], (self.stages, path))[1]
 
     def curvature(self) -> tuple[Scalar, Scalar] | None:
         if not self.problem.quadratic:
             return None
-        assert self.problem.derived is not None
-        return self.problem.derived.alpha, self.problem.derived.L
+        known = self.problem.derived
+        assert known is not None
+        return known.alpha, known.L + (0 if self.terminal is None else self.terminal * known.l_f)
 
     def one_draw(self) -> Self:
         parameters, history = (jnp.zeros_like(x[..., :1]) for x in (self.parameters, self.history))
@@ -135,3 +174,11 @@ def data_scale(objective: Objective, path: Paths) -> Array:
         return replace(objective, parameters=parameters).gradient(path)
 
     return largest(jax.jvp(slope, (objective.parameters,), (objective.parameters,))[1])
+
+
+def jagged(like: Paths) -> Paths:
+    """A direction that alternates by stage, as the stiffest one of a switching cost does."""
+    stages, size, _ = like.shape
+    signs = (1 - 2 * (jnp.arange(stages) % 2))[:, None, None]
+    uneven = 1 + jnp.sin(jnp.arange(size, dtype=like.dtype))[None, :, None] / 2
+    return jnp.broadcast_to(signs * uneven, like.shape)

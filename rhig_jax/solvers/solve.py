@@ -4,12 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from rhig_jax.core.arrays import Flags, Paths
-from rhig_jax.solvers import accelerated
+from rhig_jax.solvers import accelerated, implicit, lagrangian
 from rhig_jax.solvers.banded import Banded, factor
-from rhig_jax.solvers.objective import Objective
+from rhig_jax.solvers.objective import Objective, Segment, Solution
 
 
 def minimise(
@@ -20,8 +20,8 @@ def minimise(
     `hessian` is `factor_hessian(objective)`, for a caller that solves many times.
     """
     curvature = objective.curvature()
-    if curvature is None or objective.problem.feasible is not None:
-        path, converged, _ = _iterate(objective, lax.stop_gradient(objective.project(start)))
+    if curvature is None or objective.problem.feasible is not None or _needs_multipliers(objective):
+        path, converged, *_ = _iterate(objective, lax.stop_gradient(objective.project(start)))
         return path, converged[0, 0] > 0
     hessian = factor_hessian(objective) if hessian is None else hessian
     path = start - hessian.solve(objective.gradient(start))
@@ -45,32 +45,26 @@ def factor_hessian(objective: Objective) -> Banded:
     return factor(product, origin, shared.problem.order)
 
 
+def _needs_multipliers(objective: Objective) -> bool:
+    problem = objective.problem
+    return isinstance(objective, Segment) and (problem.kinked or problem.ramp is not None)
+
+
 @jax.custom_jvp
-def _iterate(objective: Objective, start: Paths) -> tuple[Paths, Array, Array]:
-    if (curvature := objective.curvature()) is None:
-        path, converged, step = accelerated.descend(objective, start)
+def _iterate(objective: Objective, start: Paths) -> Solution:
+    if isinstance(objective, Segment) and _needs_multipliers(objective):
+        solution = lagrangian.solve(objective, start)
+    elif (curvature := objective.curvature()) is None:
+        solution = accelerated.descend(objective, start)
     else:
-        path, converged, step = accelerated.descend_quadratic(objective, start, *curvature)
-        converged &= curvature[0] >= 0
-    return path, converged.astype(path.dtype), step
+        solution = accelerated.descend_quadratic(objective, start, *curvature)
+    # A float, because a custom derivative cannot carry a flag.
+    return solution._replace(converged=solution.converged.astype(start.dtype))
 
 
 @_iterate.defjvp
-def _iterate_jvp(primals: Any, tangents: Any) -> Any:
-    """Differentiate the optimality condition rather than the iterations that met it.
-
-    The projection's own derivative holds each active constraint in place.
-    """
-    objective, _ = primals
-    path, converged, step = _iterate(*primals)
-    step = lax.stop_gradient(step)
-
-    def residual(objective: Objective, x: Paths) -> Paths:
-        return x - jnp.where(objective.live, objective.project(x - step * objective.gradient(x)), 0)
-
-    def product(direction: Paths) -> Paths:
-        return jnp.asarray(jax.jvp(lambda x: residual(objective, x), (path,), (direction,))[1])
-
-    change = jax.jvp(lambda o: residual(o, path), (objective,), (tangents[0],))[1]
-    moved = -factor(product, path, objective.problem.order).solve(change)
-    return (path, converged, step), (moved, jnp.zeros_like(converged), jnp.zeros_like(step))
+def _iterate_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    solution = _iterate(*primals)
+    path, forces = implicit.tangents(primals[0], tangents[0], solution)
+    still = jnp.zeros_like(solution.step)
+    return solution, Solution(path, still, still, forces)

@@ -50,6 +50,14 @@ def problem_scope(setting: Setting) -> Conditions:
         "A weight or bound is given ByStage, and the theorems need the same one at every stage.",
     )
     yield Condition(
+        "smoothness",
+        not problem.kinked,
+        "The switching cost has a kink, and the theorems need a smooth one.",
+    )
+    yield Condition(
+        "ramps", problem.ramp is None, "Moves have a ramp limit, which the theorems do not cover."
+    )
+    yield Condition(
         "the curvature",
         c.source != "estimated",
         "The curvature is only estimated. Declare it with "

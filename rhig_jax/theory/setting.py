@@ -115,7 +115,7 @@ def setting_of(problem: Problem, data: Any, G: Numbers | None = None) -> Setting
         known = replace(known or measured, h=measured.h, source=source)
     assert known.h is not None
     beta = known.beta
-    if beta is None and isinstance(instance.d, SquaredMove):
+    if beta is None and isinstance(instance.d, SquaredMove) and not instance.kinked:
         beta = as_rows(instance.d.weight).max()
     is_scenario = isinstance(data, Scenario)
     reached = _steepest(

@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray
 
 from rhig_jax.core.arrays import Scalar, replace
 from rhig_jax.errors import InputError
+from rhig_jax.evaluate.driver import fit_to
 from rhig_jax.evaluate.exact import exact_regret
 from rhig_jax.evaluate.monte_carlo import monte_carlo
 from rhig_jax.evaluate.simulate import simulate
@@ -105,7 +106,10 @@ class SampledTarget(Target):
 
 
 class Stretch(eqx.Module):
-    """Some consecutive stages of a scenario, as a problem of their own."""
+    """Some consecutive stages of a scenario, as a problem of their own.
+
+    A later stretch starts from its first forecast if actions track targets, and else from `x0`.
+    """
 
     problem: Problem
     scenario: Scenario
@@ -113,8 +117,13 @@ class Stretch(eqx.Module):
     def __init__(self, problem: Problem, scenario: Scenario, start: int, stop: int) -> None:
         self.scenario = scenario.between(start, stop)
         self.problem = between(problem, start, stop)
-        if start and isinstance(problem.stage_cost, StageCost):
-            self.problem = replace(self.problem, x0=self.scenario.forecasts[0, 0])
+        if start:
+            tracks = isinstance(problem.stage_cost, StageCost)
+            whole = fit_to(problem, scenario)
+            x0 = self.scenario.forecasts[0, 0] if tracks else whole.history
+            if problem.ramp is not None:  # from outside the bounds, no move might reach them
+                x0 = whole.project(jnp.asarray(start), x0)
+            self.problem = replace(self.problem, x0=x0)
 
     def regret(self, policy: Policy) -> Scalar:
         """Of this policy, here."""

@@ -1,0 +1,97 @@
+"""RHIG's schedule with alternating updates (Senapati, Shenai and Rajawat).
+
+Each stage reads its left neighbours already updated, and treats its own stage cost exactly.
+"""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import Action, Numbers, Scalar, Stage, replace
+from rhig_jax.policies.initialisers import Initialiser
+from rhig_jax.policies.policy import Decision, tunable
+from rhig_jax.policies.receding import Neighbourhood, RecedingGradient, at_iteration, per_iteration
+from rhig_jax.problems.constants import Constants
+from rhig_jax.problems.instance import Instance
+from rhig_jax.solvers.one_stage import best_action
+
+
+class RHAM(RecedingGradient):
+    """Receding horizon alternating minimisation: each update is the best action for its stage."""
+
+    in_order = True
+
+    def update(self, problem: Instance, stage: Stage, k: Array, near: Neighbourhood) -> Decision:
+        start = near.actions[problem.order]
+        return Decision(*best_action(problem, stage, near.forecast, start, _switching, near))
+
+
+class RHAPD(RecedingGradient):
+    """Receding horizon alternating proximal descent.
+
+    A gradient step on the switching costs, then a proximal step on the stage cost. `step_size`
+    is a number or one per iteration; the default, `2 / ((order + 1) l_d)`, is stable for any.
+    """
+
+    in_order = True
+
+    step_size: Array | None = tunable("positive")
+
+    def __init__(
+        self,
+        window: int,
+        step_size: Numbers | None = None,
+        init: Initialiser | None = None,
+        *,
+        smoothing: Numbers | None = None,
+    ) -> None:
+        super().__init__(window, init, smoothing=smoothing)
+        self.step_size = per_iteration("step_size", step_size, _above_zero)
+
+    def update(self, problem: Instance, stage: Stage, k: Array, near: Neighbourhood) -> Decision:
+        default = _default_step(problem.constants)
+        step = default if self.step_size is None else at_iteration(self.step_size, k)
+        action = near.actions[problem.order]
+        centre = action - step * jax.grad(_switching, 2)(problem, stage, action, near)
+        return Decision(
+            *best_action(problem, stage, near.forecast, action, _tether, (centre, step))
+        )
+
+    def explicit(self, problem: Instance) -> Self:
+        default = _default_step(self.surrogate(problem).constants)
+        step = default if self.step_size is None else self.step_size
+        steps = jnp.broadcast_to(step, (self.window // problem.order,))
+        return replace(super().explicit(problem), step_size=steps)
+
+    def amplification(self, constants: Constants, stages: int) -> float:
+        growth = super().amplification(constants, stages)
+        if self.step_size is None:
+            return growth
+        steps = jnp.broadcast_to(self.step_size, (self.window // constants.order,))
+        # For a squared move, by which one action's own error is multiplied at each update.
+        factors = jnp.abs(1 - steps * constants.l_d) / (1 + steps * constants.alpha)
+        return max(growth, float(factors.prod()))
+
+    def stable_steps(self, constants: Constants) -> str:
+        return f"A step_size between 0 and {_default_step(constants):.4g} is always stable."
+
+
+def _above_zero(name: str, value: Numbers) -> Array:
+    return checks.nonnegative(name, value, strict=True)
+
+
+def _default_step(constants: Constants) -> Scalar:
+    # With no switching cost any step is stable, and a long one lands on the stage's minimum.
+    return 2 / jnp.maximum((constants.order + 1) * constants.l_d, 1e-6 * constants.l_f)
+
+
+def _switching(problem: Instance, stage: Stage, action: Action, near: Neighbourhood) -> Scalar:
+    return problem.switching_around(stage, near.around(action))
+
+
+def _tether(problem: Instance, stage: Stage, action: Action, data: tuple[Action, Scalar]) -> Scalar:
+    centre, step = data
+    return jnp.sum((action - centre) ** 2) / (2 * step)

@@ -1,0 +1,84 @@
+"""Limits on the size of a move."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rhig_jax.core import checks
+from rhig_jax.core.arrays import Numbers, replace
+from rhig_jax.errors import InputError
+from rhig_jax.problems.sets import Box
+from rhig_jax.problems.staging import (
+    ByStage,
+    Staged,
+    as_rows,
+    require_size,
+    schedule_lengths,
+    staged,
+)
+
+
+class Ramp(eqx.Module):
+    """`-down <= x_t - x_{t-1} <= up`. Each is a number, `[n]` or `ByStage`, and may be infinite."""
+
+    down: Staged
+    up: Staged
+
+    def __init__(self, down: Numbers | ByStage, up: Numbers | ByStage) -> None:
+        self.down = staged("ramp", down, checks.nonnegative, finite=False)
+        self.up = staged("ramp", up, checks.nonnegative, finite=False)
+
+    def check_size(self, size: int) -> None:
+        """Refuse an action size that the limits do not fit."""
+        require_size("ramp", self.down, size)
+        require_size("ramp", self.up, size)
+
+
+def tighten(box: Box, ramp: Ramp, start: Array) -> Box:
+    """The actions of `box` from which the ramp can still reach every later bound.
+
+    A policy that stays inside is never cornered, however short its window. Raises if no path
+    from `start` obeys both.
+    """
+    stages = max(schedule_lengths((box, ramp)), default=1)
+    lower, upper, gaps = _reachable(box, ramp, start, stages)
+    if (missed := checks.known(gaps)) is not None and missed.max() > 0:
+        stage, coordinate = np.argwhere(missed > 0)[-1]
+        origin = "x0" if stage == 0 else f"the bounds of stage {stage - 1}"
+        raise InputError(
+            f"No path obeys both the bounds and the ramp: from {origin}, coordinate {coordinate} "
+            f"falls {missed[stage, coordinate]:.4g} short of the bounds that follow. Raise the "
+            "ramp, or move x0 or the bounds."
+        )
+    if not schedule_lengths(box):
+        return box
+    return replace(box, lower=ByStage(lower), upper=ByStage(upper))
+
+
+@jax.jit(static_argnums=3)
+def _reachable(box: Box, ramp: Ramp, start: Array, stages: int) -> tuple[Array, Array, Array]:
+    """Bounds tightened backwards, and by how much each stage's predecessor misses them."""
+
+    def table(value: Staged) -> Array:
+        return jnp.broadcast_to(as_rows(value), (stages, len(start)))
+
+    def back(
+        needed: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        lower, upper, down, up = row
+        lower, upper = jnp.maximum(lower, needed[0]), jnp.minimum(upper, needed[1])
+        return (lower - up, upper + down), (lower, upper)
+
+    rows = tuple(map(table, (box.lower, box.upper, ramp.down, ramp.up)))
+    anywhere = jnp.full_like(start, jnp.inf)
+    lower, upper = lax.scan(back, (-anywhere, anywhere), rows, reverse=True)[1]
+    lowest, highest = (jnp.concatenate([start[None], bound[:-1]]) for bound in rows[:2])
+
+    def beyond(a: Array, b: Array) -> Array:
+        rounding = 16 * jnp.finfo(a.dtype).eps * (jnp.abs(a) + jnp.abs(b))
+        return jnp.where(a - b > rounding, a - b, 0)
+
+    gaps = jnp.maximum(beyond(lower, highest + rows[3]), beyond(lowest, upper + rows[2]))
+    return lower, upper, gaps
