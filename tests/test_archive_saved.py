@@ -171,6 +171,16 @@ def test_an_ambiguity_names_its_line_and_the_option_that_settles_it(
     assert_array_equal(read_archive(path, **options).scenario.truth[:, 0], truth)
 
 
+@pytest.mark.parametrize(("column", "kind"), [("unique_id", "series"), ("model", "model")])
+def test_a_misspelt_label_is_named_and_an_accent_is_not_a_misspelling(column, kind):
+    frame = archives.nixtla().assign(**{column: "Zürich"})
+    frame.loc[6, column] = "Zu\u0308rich"
+    assert_is_the_history(read_archive(frame))
+    frame.loc[6, column] = "ZÜRICH"
+    with pytest.raises(InputError, match=f"row 7: the {kind} 'ZÜRICH' covers 1 .*--{kind}"):
+        read_archive(frame)
+
+
 def test_two_forecasts_from_one_issue_are_refused_or_merged():
     frame = archives.nixtla()
     frame = pd.concat([frame, frame.iloc[[0]].assign(ETS=0.0)])

@@ -11,6 +11,7 @@ from rhig_jax.files.reading import align, built_in, limits
 from rhig_jax.files.reading.gather import Gathered, gather
 from rhig_jax.files.reading.grid import Grid, distinct, make_grid, usual_step, widest_gap
 from rhig_jax.files.reading.options import Account, Options, few, option, quoted
+from rhig_jax.files.reading.records import Records
 from rhig_jax.files.reading.sources import Source
 from rhig_jax.files.reading.times import Clock
 
@@ -155,6 +156,10 @@ def _common_span(
 ) -> slice:
     """From the first stage that has every actual and every forecast, to the last."""
     observed = ~np.isnan(truth)
+    _check_none_is_scarce("series", found.series, observed.sum(axis=0).tolist(), found.actuals)
+    counts = [min(int((~np.isnan(t[:, 0])).sum()) for t in model) for model in tables.values()]
+    firsts = [series[0][0] for series in found.forecasts.values()]
+    _check_none_is_scarce("model", list(tables), counts, firsts)
     complete = observed.all(axis=1)
     forecast = np.ones(len(truth), bool)
     for table in (table for model in tables.values() for table in model):
@@ -173,6 +178,19 @@ def _common_span(
     clock.account.repair("times with no forecast trimmed at the ends", (ends & complete).sum())
     clock.account.repair("missing actuals carried forward", (~observed[span]).sum())
     return span
+
+
+def _check_none_is_scarce(
+    kind: str, names: list[str], counts: list[int], sources: list[Records]
+) -> None:
+    """Stages are common to all, so one misspelt label would cut the archive down to its row."""
+    if counts and 10 * min(counts) < max(counts):
+        least, most = counts.index(min(counts)), counts.index(max(counts))
+        raise InputError(
+            f"{sources[least].table.at(sources[least].rows[0])}: the {kind} {quoted(names[least])} "
+            f"covers {counts[least]:,} of the stages, and {quoted(names[most])} {counts[most]:,}. "
+            f"Correct the name if it is misspelt, or choose with {option(kind, names[most])}."
+        )
 
 
 def _check_mostly_real(seen: np.ndarray, times: np.ndarray, found: Gathered, clock: Clock) -> None:

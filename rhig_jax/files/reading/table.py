@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import statistics
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -78,8 +79,10 @@ class Table:
 
 
 def tidy(text: str) -> str:
-    """Without invisible marks, and with single plain spaces inside only."""
-    return " ".join((text if text.isascii() else text.translate(_INVISIBLE)).split()).strip("\x1a")
+    """With accents composed, no invisible marks, and single plain spaces inside only."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split()).strip("\x1a")
 
 
 def find_header(rows: Sequence[Sequence[str]], account: Account) -> tuple[int, list[str]]:
