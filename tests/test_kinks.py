@@ -146,7 +146,7 @@ def test_limits_that_cannot_be_met_are_located():
     floor = rj.ByStage([0, 0, 0, 5.0])
     with pytest.raises(rj.InputError, match="from x0, coordinate 0 falls 1 short"):
         rj.offline_optimum(rj.tracking(1, 1, 0, feasible=rj.Box(floor, 9), ramp=1), np.zeros(4))
-    with pytest.raises(rj.InputError, match="bounds of stage 1, coordinate 0 falls 0.5 short"):
+    with pytest.raises(rj.InputError, match=r"bounds of stage 1, coordinate 0 falls 0\.5 short"):
         box = rj.Box(floor, rj.ByStage([9, 0.5, 9, 9]))
         rj.offline_optimum(rj.tracking(1, 1, 0, feasible=box, ramp=2), np.zeros(4))
     with pytest.raises(rj.InputError, match="covers 4 stages but the run has 5"):

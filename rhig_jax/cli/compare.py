@@ -1,5 +1,6 @@
 """`rhig compare`."""
 
+import enum
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,10 +13,17 @@ from rhig_jax.cli.options import AsJson, whole_numbers
 from rhig_jax.cli.reading import ArchivePath, Reading
 
 if TYPE_CHECKING:
-    from rhig_jax.evaluate.report import Sheet
+    from rhig_jax.evaluate.comparison import Comparison
     from rhig_jax.files.policies import Saved
     from rhig_jax.forecasts.scenario import Scenario
     from rhig_jax.problems.problem import Problem
+
+
+class Errors(enum.StrEnum):
+    """Where redrawn errors come from."""
+
+    bootstrap = "bootstrap"
+    gaussian = "gaussian"
 
 
 def compare(
@@ -30,6 +38,13 @@ def compare(
         list[Path] | None,
         typer.Option(help="Add a saved policy. With no --beta, its problem is used too."),
     ] = None,
+    draws: Annotated[
+        int | None, typer.Option(min=2, help="Also redraw the errors this many times.")
+    ] = None,
+    errors: Annotated[
+        Errors, typer.Option(help="Redraw blocks of the real errors, or from the fitted model.")
+    ] = Errors.bootstrap,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For --draws.")] = 0,
     plot: Annotated[Path | None, typer.Option(help="Save a figure of regret by window.")] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -44,7 +59,10 @@ def compare(
     if not files:
         costs.require_beta()
     start_jax()
+    import jax
+
     import rhig_jax as rj
+    from rhig_jax.evaluate.comparison import Comparison
     from rhig_jax.policies.catalogue import named_policies
 
     chosen = named_policies([name for name in names if not name.endswith(".json")], lookaheads)
@@ -54,20 +72,49 @@ def compare(
         from rhig_jax.plots.style import check_figure_path
 
         check_figure_path(plot)
-    scenario = reading.read(archive).scenario
-    problem = _problem(costs, saved, scenario)
-    with progress("Comparing") as report:
-        entrants = chosen + [each.policy for each in saved]
-        result = rj.compare(problem, entrants, scenario, progress=report).renamed(labels)
-    sheet = result.sheet()
-    if as_json:
-        rows = [row | {"policy": row["policy"].lower()} for row in sheet.rows]
-        summary = {"stages": result.stages, "optimal_cost": float(result.optimal_cost)}
-        print(json.dumps(summary | {"results": rows}, indent=2))
-    else:
-        print(result)
+    read = reading.read(archive)
+    problem, entrants = _problem(costs, saved, read.scenario), chosen + [s.policy for s in saved]
+    recorded, redrawn = [], []
+    for model, scenario in read.scenarios.items():
+        shown = [f"{label} on {model}" for label in labels] if len(read.scenarios) > 1 else labels
+        with progress("Comparing") as report:
+            recorded.append(rj.compare(problem, entrants, scenario, progress=report).renamed(shown))
+        if draws:
+            source, key = _error_model(errors, scenario), jax.random.key(seed)
+            with progress("Redrawing the errors") as report:
+                redrawn.append(
+                    rj.compare(problem, entrants, source, key, draws, progress=report).renamed(
+                        shown
+                    )
+                )
+    _show(Comparison.joined(recorded), Comparison.joined(redrawn) if draws else None, as_json)
     if plot:
-        _save_plot(sheet, plot)
+        _save_plot([Comparison.joined(part) for part in (recorded, redrawn) if part], plot)
+
+
+def _error_model(errors: Errors, scenario: "Scenario") -> object:
+    import rhig_jax as rj
+
+    if errors is Errors.bootstrap:
+        return rj.BlockBootstrap(scenario)
+    return rj.AroundTruth(rj.fit_errors(scenario), scenario.truth, scenario.leads)
+
+
+def _show(recorded: "Comparison", redrawn: "Comparison | None", as_json: bool) -> None:
+    if not as_json:
+        print(recorded)
+        if redrawn is not None:
+            print(f"\nWith the errors redrawn around the real truth: {redrawn}")
+        return
+    rows = [row | {"policy": row["policy"].lower()} for row in recorded.sheet().rows]
+    for row, drawn in zip(rows, redrawn.sheet().rows if redrawn else [], strict=False):
+        row |= {
+            "expected_regret": drawn["regret"],
+            "stderr": drawn["stderr"],
+            "cvar95": drawn["cvar95"],
+        }
+    summary = {"stages": recorded.stages, "optimal_cost": float(recorded.optimal_cost)}
+    print(json.dumps(summary | {"results": rows}, indent=2))
 
 
 def _problem(costs: Costs, saved: "list[Saved]", scenario: "Scenario") -> "Problem":
@@ -84,10 +131,12 @@ def _problem(costs: Costs, saved: "list[Saved]", scenario: "Scenario") -> "Probl
     return replace(saved[0].problem, x0=checks.floats("x0", costs.start(scenario)))
 
 
-def _save_plot(sheet: "Sheet", path: Path) -> None:
+def _save_plot(results: "list[Comparison]", path: Path) -> None:
     from rhig_jax.plots import style
-    from rhig_jax.plots.windows import plot_rows
 
-    figure, (ax,) = style.panels(1)
-    plot_rows(sheet.rows, ax)
+    figure, panels = style.panels(len(results))
+    for ax, result, title in zip(
+        panels, results, ("As it happened", "Errors redrawn"), strict=False
+    ):
+        result.plot(ax).set_title(title)
     style.save(figure, path)

@@ -74,6 +74,7 @@ class UserFunction(eqx.Module):
         def run(own: UserFunction, *inputs: Any) -> Any:
             return jnp.asarray(own(*inputs), args[0].dtype)
 
-        closed = jax.make_jaxpr(run)(jax.eval_shape(narrow, self), *args)
+        with jax.default_matmul_precision("highest"):  # not a GPU's TF32
+            closed = jax.make_jaxpr(run)(jax.eval_shape(narrow, self), *args)
         closure = tuple(jnp.asarray(value) for value in closed.consts)
         return replace(self, closure=closure, program=_Program(str(closed.jaxpr), closed.jaxpr))

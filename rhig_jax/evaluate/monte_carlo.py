@@ -101,7 +101,7 @@ def regrets(
         form, model = shared
         return nan_unless(form.converged, form.regrets(model.noise(keys)))
 
-    if optimum is None and isinstance(model, NoiseModel) and _suits_matrix(problem, policy, model):
+    if isinstance(model, NoiseModel) and _suits_matrix(problem, policy, model):
         form = regret_form(problem, policy, model)
         values = blocks.gather(blocks.map(by_product, (form, model), key, first))
         return MonteCarlo(values, jnp.broadcast_to(form.converged, values.shape))

@@ -2,6 +2,7 @@
 
 import contextlib
 import glob
+import hashlib
 import json
 import os
 import uuid
@@ -46,13 +47,21 @@ def sole_writer(path: Path) -> Iterator[None]:
         yield
 
 
-def write_document(path: str | Path, kind: str, version: int, body: dict[str, Any]) -> None:
-    """Write `body` under a header that names its format and version."""
+def write_document(
+    path: str | Path, kind: str, version: int, body: dict[str, Any], *, sealed: bool = False
+) -> None:
+    """Write `body` under a header that names its format and version.
+
+    A `sealed` document, which nobody should edit, carries a checksum.
+    """
+    body = body | {"sha256": _digest(body)} if sealed else body
     document = {"format": f"rhig_jax.{kind}", "version": version, **body}
     write_atomically(Path(path), json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
-def read_document(path: str | Path, kind: str, version: int) -> dict[str, Any]:
+def read_document(
+    path: str | Path, kind: str, version: int, *, sealed: bool = False
+) -> dict[str, Any]:
     """The body of a document of this format, at this version or an older one."""
     try:
         document = json.loads(Path(path).read_bytes())
@@ -71,12 +80,18 @@ def read_document(path: str | Path, kind: str, version: int) -> dict[str, Any]:
             f"{path} is a {kind} file of version {written}, and this release reads up to version "
             f"{version}. Upgrade rhig_jax."
         )
+    if sealed and document.pop("sha256", None) != _digest(document):
+        raise damaged(path, kind, "its checksum does not match")
     return dict(document)
+
+
+def _digest(body: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
 
 
 def damaged(path: str | Path, kind: str, reason: object) -> InputError:
     """The error for a file that cannot be trusted."""
     return InputError(
         f"The {kind} file {path} is damaged: {str(reason).rstrip('.')}. Restore it from a copy, "
-        "or make it again."
+        "or delete it and make it again."
     )

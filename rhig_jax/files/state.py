@@ -1,13 +1,11 @@
 """A live controller's state, saved as versioned JSON with a checksum."""
 
-import hashlib
-import json
 from pathlib import Path
 from typing import Any
 
 from rhig_jax.errors import InputError
 from rhig_jax.evaluate.controller import Controller
-from rhig_jax.files.atomic import damaged, read_document, write_document
+from rhig_jax.files.atomic import read_document, write_document
 from rhig_jax.files.specs import from_spec, to_spec
 from rhig_jax.policies.policy import Policy
 from rhig_jax.problems.problem import Problem
@@ -19,7 +17,7 @@ def save_state(path: str | Path, controller: Controller, extra: Any = None) -> N
     """Write a controller's state atomically. `extra` is any JSON to keep in step with it."""
     owner = {"problem": _spec(controller.problem), "policy": _spec(controller.policy)}
     body = {"owner": owner, "controller": controller.snapshot(), "extra": extra}
-    write_document(path, "state", VERSION, body | {"sha256": _digest(body)})
+    write_document(path, "state", VERSION, body, sealed=True)
 
 
 def load_state(path: str | Path, problem: Problem, policy: Policy) -> Controller:
@@ -29,9 +27,7 @@ def load_state(path: str | Path, problem: Problem, policy: Policy) -> Controller
 
 def load_with_extra(path: str | Path, problem: Problem, policy: Policy) -> tuple[Controller, Any]:
     """`load_state`, and what was saved as `extra`."""
-    body = read_document(path, "state", VERSION)
-    if body.pop("sha256", None) != _digest(body):
-        raise damaged(path, "state", "its checksum does not match")
+    body = read_document(path, "state", VERSION, sealed=True)
     controller = Controller.resume(problem, policy, body["controller"])
     for name, given in (("problem", problem), ("policy", policy)):
         stored = body["owner"][name]
@@ -56,7 +52,3 @@ def _spec(value: Any) -> Any:
 
 def _without_start(spec: Any) -> Any:
     return spec and {key: value for key, value in spec.items() if key != "x0"}
-
-
-def _digest(body: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,48 @@
+"""`rhig inspect`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rhig_jax.cli.console import start_jax
+from rhig_jax.cli.options import AsJson
+from rhig_jax.cli.reading import ArchivePath, Reading
+
+
+def inspect(
+    archive: ArchivePath,
+    reading: Reading,
+    plot: Annotated[Path | None, typer.Option(help="Save a figure of error by lead.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show how an archive was read, and its error and bias by lead beside persistence.
+
+    \b
+    Example:
+      rhig inspect forecasts.csv --actuals actuals.csv --plot errors.png
+    """
+    start_jax()
+    from rhig_jax.evaluate.accuracy import accuracy
+    from rhig_jax.files.tables import as_text
+    from rhig_jax.plots import style
+
+    if plot:
+        style.check_figure_path(plot)
+    read = reading.load(archive)
+    results = {name: accuracy(scenario, read.series) for name, scenario in read.scenarios.items()}
+    sheets = {name: result.sheet() for name, result in results.items()}
+    if as_json:
+        account = {"stages": read.scenario.stages, "notes": read.notes, "repairs": read.repairs}
+        errors = [{"model": name, **row} for name, sheet in sheets.items() for row in sheet.rows]
+        print(json.dumps(account | {"errors": errors}, indent=2))
+    else:
+        print(read)
+        for name, sheet in sheets.items():
+            print("\n" + as_text(sheet._replace(title=f"{sheet.title}: {name}")))
+    if plot:
+        figure, panels = style.panels(len(results))
+        for ax, (name, result) in zip(panels, results.items(), strict=True):
+            result.plot(ax).set_title(style.literal(name), loc="left")
+        style.save(figure, plot)
