@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from rhig_jax.cli import compare, paper, tune
+from rhig_jax.cli import compare, inspect, paper, run, study, tune
 from rhig_jax.cli.console import note
 from rhig_jax.cli.options import with_groups
 from rhig_jax.errors import InputError, RhigError
@@ -17,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (compare.compare, tune.tune, paper.paper):
+for command in (inspect.inspect, compare.compare, tune.tune, run.run, study.study, paper.paper):
     app.command()(with_groups(command))
 
 

@@ -33,6 +33,10 @@ _HELD_COSTS = 2**24  # how many of the optimum's stage costs are kept at once
 _SHARED_WORK = 2**25  # below this many stage-leads in all, compiling costs more than running
 
 
+def _silently(done: int, total: int) -> None:
+    pass
+
+
 def compare(
     problem: Problem,
     policies: Iterable[Policy] | Mapping[str, Policy],
@@ -52,7 +56,7 @@ def compare(
         draws: for a model. They are the same draws that `monte_carlo` makes.
         progress: called as `progress(done, total)`.
     """
-    report = progress or (lambda done, total: None)
+    report = progress or _silently
     source = data if isinstance(data, Scenario) else as_model(data)
     instance = fit_to(problem, source)
     assert instance.stages is not None
@@ -62,7 +66,7 @@ def compare(
     else:
         key = as_key(jax.random.key(0) if key is None else key)
         draws = checks.count("draws", draws, 1)
-        parts = list(stream_regrets(instance, chosen, source, key, draws, report))
+        parts = list(stream_regrets(instance, chosen, source, key, draws, report=report))
         values = jnp.concatenate([part[0] for part in parts], axis=1)
         optimal = jnp.concatenate([part[1] for part in parts]).mean()
     windows = tuple(getattr(policy, "window", None) for policy in chosen)
@@ -75,9 +79,10 @@ def stream_regrets(
     model: ForecastModel,
     key: PRNGKeyArray,
     draws: int,
-    report: Report,
+    origin: int = 0,
+    report: Report = _silently,
 ) -> Iterator[tuple[Array, Array]]:
-    """Regrets `[policies, draws]` and optimal costs, a piece at a time."""
+    """Regrets `[policies, draws]` and optimal costs, a piece at a time, from draw `origin` on."""
     assert problem.stages is not None
     leads = max(policy.leads for policy in policies)
     pieces = -(-draws * problem.stages // _HELD_COSTS)
@@ -85,7 +90,7 @@ def stream_regrets(
     blocks = plan_blocks(problem, leads, size)
     compiled = _share_code(problem, policies, draws)
     for piece, first in enumerate(range(0, draws, size)):
-        start, kept, rows = np.uint32(first), min(size, draws - first), []
+        start, kept, rows = np.uint32(origin + first), min(size, draws - first), []
         optimum, totals = optimal_costs(problem, model, key, start, blocks, leads)
         for index, (policy, runner) in enumerate(zip(policies, compiled, strict=True)):
             own = estimate(problem, model.first_forecast(policy.leads))

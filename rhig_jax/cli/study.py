@@ -1,0 +1,75 @@
+"""`rhig study`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rhig_jax.cli.console import note, progress, start_jax
+from rhig_jax.errors import InputError
+
+
+def study(
+    settings: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The grid to run.")],
+    out: Annotated[Path, typer.Option(help="The folder for results. A rerun resumes in it.")],
+    cluster: Annotated[
+        bool, typer.Option("--cluster", help="Join the other tasks of this Slurm or MPI job.")
+    ] = False,
+    coordinator: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Or join by hand: process 0's address.")
+    ] = None,
+    processes: Annotated[int | None, typer.Option(min=1, help="How many join by hand.")] = None,
+    process: Annotated[int | None, typer.Option(min=0, help="Which this is, from 0.")] = None,
+    timeout: Annotated[int, typer.Option(min=1, help="Seconds to wait for the others.")] = 300,
+) -> None:
+    """Run Monte Carlo over a grid of problems, models, policies and windows.
+
+    \b
+    Example:
+      rhig study examples/study.toml --out out/study
+    """
+    by_hand = [option is not None for option in (coordinator, processes, process)]
+    if any(by_hand) and (cluster or not all(by_hand) or (process or 0) >= (processes or 0)):
+        raise InputError(
+            "Give --cluster alone, or all of --coordinator, --processes and a --process below it."
+        )
+    start_jax()
+    import jax
+
+    if cluster or coordinator:
+        _join(coordinator, processes, process, timeout)
+    from rhig_jax.files.studies.run import run_study
+    from rhig_jax.files.studies.settings import build_study, read_settings
+    from rhig_jax.files.tables import as_text
+    from rhig_jax.plots.study import study_figure
+    from rhig_jax.plots.style import save
+
+    given = read_settings(settings)
+    with jax.enable_x64(given["precision"] == "float64"), progress("Pieces") as report:
+        sheet = run_study(build_study(given, settings.parent), out, report)
+    if sheet is not None:
+        print(as_text(sheet))
+        save(study_figure(sheet), out / "results.png")
+        note(f"Wrote results.csv and results.png to {out}")
+
+
+def _join(
+    coordinator: str | None, processes: int | None, process: int | None, timeout: int
+) -> None:
+    import jax
+
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process,
+            # By hand, listen on the one address given and probe for no cluster.
+            coordinator_bind_address=coordinator,
+            cluster_detection_method="deactivate" if coordinator else None,
+            initialization_timeout=timeout,
+        )
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"Could not join the other processes: {str(error).splitlines()[0]} Start --cluster "
+            "under srun or mpirun, or check --coordinator."
+        ) from error
