@@ -1,36 +1,84 @@
-"""Time `monte_carlo` beside NumPy."""
+"""Time the product beside its peers: `python -m benchmarks [WORKLOAD ...] [--quick]`."""
 
+import argparse
+import json
 import os
-import resource
+import platform
+import re
 import statistics
-from functools import partial
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
-import numpy as np
 
-import rhig_jax as rj
-from benchmarks.peers import blocked_numpy
-from benchmarks.planning import Planning
-from benchmarks.timing import fastest, ratio, side_by_side
-
-jax.config.update("jax_num_cpu_devices", os.cpu_count())
+from benchmarks.timing import fastest, ratio, seconds, side_by_side
+from benchmarks.workloads import WORKLOADS
+from rhig_jax.cli.console import cores, start_jax
+from rhig_jax.evaluate.report import Sheet
+from rhig_jax.files.tables import as_text
 
 
-def ours(case: Planning) -> jax.Array:
-    problem, model = (
-        rj.tracking(1.0, case.beta, case.x0),
-        rj.Autoregressive(case.gamma, 1, case.mean),
-    )
-    policy = rj.RHIG(case.window, case.step)
-    return rj.monte_carlo(problem, policy, model, jax.random.key(0), case.draws).regrets
+def measure(name: str, quick: bool) -> Sheet:
+    """Check the answers, pick each contender's best setting, and time them in turns."""
+    title, contenders, check, units = WORKLOADS[name]()
+    remark = check() or ""
+    chosen = {who: fastest(options) for who, options in contenders.items()}
+    times = side_by_side({who: contenders[who][index] for who, index in chosen.items()})
+    times = {who: [t / (units or {}).get(who, 1) for t in each] for who, each in times.items()}
+    base, rows = next(iter(times.values())), []
+    for who, each in times.items():
+        time, unit = (1e6, "us") if units else (1e3, "ms")
+        row = {
+            "contender": who,
+            unit: _round(time * statistics.median(each)),
+            "ratio": _round(ratio(each, base)),
+        }
+        if not quick:
+            command = [sys.executable, "-m", "benchmarks", name, "--alone", who, str(chosen[who])]
+            row |= json.loads(subprocess.check_output(command))
+        rows.append(row)
+    return Sheet(f"{name}: {title}", rows, remark)
 
 
-ours(Planning(20, 10, 10_000_000)).block_until_ready()
-print(f"Ten million draws: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
-for case in (Planning(20, 10, 524_288), Planning(1000, 24, 8192)):
-    peer = fastest(partial(blocked_numpy.monte_carlo, case, 2**k) for k in range(7, 14))
-    mine, theirs = np.asarray(ours(case)), peer()
-    assert abs(mine.mean() - theirs.mean()) < 6 * mine.std() / case.draws**0.5
-    times = side_by_side({"rhig_jax": partial(ours, case), "NumPy": peer})
-    medians = {name: f"{1e3 * statistics.median(t):.0f} ms" for name, t in times.items()}
-    print(case[:3], medians, f"{ratio(times['NumPy'], times['rhig_jax']):.1f} times NumPy")
+def alone(name: str, who: str, index: str) -> dict[str, float | None]:
+    """In a process of its own: what the first call takes beyond the second, and peak memory."""
+    run = WORKLOADS[name]().contenders[who][int(index)]
+    first, second = seconds(run), seconds(run)
+    # Not getrusage, whose peak is inherited from the parent.
+    status = Path("/proc/self/status")
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return {
+        "compile_s": round(max(first - second, 0), 1),
+        "peak_MB": int(peak[1]) // 1024 if peak else None,
+    }
+
+
+def _round(value: float) -> float:
+    return float(f"{value:.3g}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
+    parser.add_argument("--quick", action="store_true", help="skip compile time and peak memory")
+    parser.add_argument("--alone", nargs=2, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.workloads) - set(WORKLOADS):
+        parser.error(f"no workload {', '.join(unknown)}; choose from {', '.join(WORKLOADS)}")
+    # Idle OpenMP threads would otherwise spin on the cores that the next contender needs.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    start_jax(float64=False)
+    if options.alone:
+        print(json.dumps(alone(*options.workloads, *options.alone)))
+        return
+    devices = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+    print(f"jax {jax.__version__} on {devices}; {platform.machine()}, {cores()} cores")
+    for name in options.workloads or WORKLOADS:
+        try:
+            print("\n" + as_text(measure(name, options.quick)), flush=True)
+        except FileNotFoundError as error:
+            print(f"\n{name}: skipped ({error})")
+
+
+main()

@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,6 +31,6 @@ def ratio(above: list[float], below: list[float]) -> float:
     return statistics.median(a / b for a, b in zip(above, below, strict=True))
 
 
-def fastest(options: Iterable[Run]) -> Run:
-    """The best of a peer's settings, so that no peer is timed at a poor one."""
-    return min(options, key=lambda run: min(seconds(run), seconds(run)))
+def fastest(options: list[Run]) -> int:
+    """The position of a contender's best setting, so that none is timed at a poor one or cold."""
+    return min(range(len(options)), key=lambda i: min(seconds(options[i]), seconds(options[i])))

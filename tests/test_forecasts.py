@@ -71,3 +71,14 @@ def test_lists_and_integers_are_accepted():
     assert_allclose(
         rj.simulate(rj.tracking(1, 0, [1]), rj.MPC(2), scenario).actions[:, 0], [1, 2, 3]
     )
+
+
+def test_one_long_draw_has_no_structure():
+    """Pairs at several lags fill a grid evenly, and no frequency stands out."""
+    noise = np.asarray(normals(draw_keys(KEY, 0, 1), (2**21,), jnp.float64))[:, 0]
+    cells = (stats.norm.cdf(noise) * 64).astype(int)
+    for lag in (1, 2, 3, 2**10, 2**20):
+        counts = np.bincount(64 * cells[: 2**20] + cells[lag : lag + 2**20], minlength=4096)
+        assert 1e-4 < stats.chisquare(counts).pvalue < 1 - 1e-4
+    power = np.abs(np.fft.rfft(noise)[1:-1]) ** 2 / len(noise)
+    assert stats.kstest(power, "expon").pvalue > 1e-3 and power.max() < np.log(len(power)) + 7

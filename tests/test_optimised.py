@@ -17,6 +17,16 @@ def results():
         numbers += list(
             live_actions(rj.Controller(problem, policy, 20), model.sample(key, 5))[:, 0]
         )
+    # Large vector blocks, and their gradient, are where XLA brings in library kernels.
+    model = rj.Autoregressive(0.7, 1.0, np.zeros((70, 10), np.float32))
+
+    def mean(gamma):
+        drawn = rj.Autoregressive(gamma, 1.0, model.mean)
+        return rj.monte_carlo(
+            rj.tracking(1.0, gamma, 0.0), rj.RHIG(2), drawn, key, 1024, block=512
+        ).mean
+
+    numbers += [mean(0.7), jax.grad(mean)(0.7)]
     return np.array(numbers, float)
 
 

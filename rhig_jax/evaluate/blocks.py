@@ -75,7 +75,7 @@ def block_size(device: Any, numbers: int, leads: int) -> int:
     # A gradient keeps about four arrays of float64 for each lead.
     bytes_per_draw = 32 * numbers * (leads + 4)
     if device.platform == "cpu":
-        wanted, budget = min(max(_CPU_NUMBERS // numbers, 2 * _VECTOR), 512), 2**30
+        wanted, budget = min(max(_CPU_NUMBERS // numbers, 2 * _VECTOR), 2048), 2**30
     else:
         wanted, budget = 2**20, (device.memory_stats() or {}).get("bytes_limit", 2**33) // 8
     size = max(1, min(wanted, budget // bytes_per_draw))

@@ -14,7 +14,7 @@ from rhig_jax.core import checks
 from rhig_jax.core.arrays import nan_unless
 from rhig_jax.errors import InputError
 from rhig_jax.evaluate.comparison import Comparison
-from rhig_jax.evaluate.driver import admit, fit_to
+from rhig_jax.evaluate.driver import admit, fit_to, with_curvature
 from rhig_jax.evaluate.monte_carlo import optimal_costs, plan_blocks, regrets
 from rhig_jax.evaluate.simulate import play, regret_of, solve_table
 from rhig_jax.evaluate.verdict import judge
@@ -25,7 +25,6 @@ from rhig_jax.forecasts.scenario import Scenario
 from rhig_jax.policies.policy import Policy
 from rhig_jax.problems.instance import Instance
 from rhig_jax.problems.problem import Problem
-from rhig_jax.solvers.curvature import estimate
 
 Report = Callable[[int, int], None]
 
@@ -93,7 +92,7 @@ def stream_regrets(
         start, kept, rows = np.uint32(origin + first), min(size, draws - first), []
         optimum, totals = optimal_costs(problem, model, key, start, blocks, leads)
         for index, (policy, runner) in enumerate(zip(policies, compiled, strict=True)):
-            own = estimate(problem, model.first_forecast(policy.leads))
+            own = with_curvature(problem, policy, model)
             report(piece * len(policies) + index, pieces * len(policies))
             sample = regrets(own, runner, model, key, start, blocks, optimum)
             rows.append(sample.regrets[:kept])
@@ -109,7 +108,7 @@ def _on_scenario(
     report(0, len(policies))
     _, best_costs, solved = solve_table(problem, table)
     for policy, runner in zip(policies, _share_code(problem, policies, 1), strict=True):
-        own = estimate(problem, scenario.first_forecast(policy.leads))
+        own = with_curvature(problem, policy, scenario)
         _, costs, converged = play(own, runner, table)
         rows.append(regret_of(costs, best_costs, solved & converged))
         judge(own, policy, rows[-1], solved & converged)

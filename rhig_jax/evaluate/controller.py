@@ -27,6 +27,7 @@ class _Engine(NamedTuple):
     """A compiled step. A call costs per array passed, so all numbers travel in one."""
 
     problem: Instance
+    sizes: tuple[int, int]  # n and p, which are slow to read from a module at every step
     first_forecast: np.ndarray
     fields: dict[str, int]  # the name and size of each array of the state
     settings: np.ndarray
@@ -68,13 +69,16 @@ class Controller:
         rows = self._rows(forecast)
         last = self._observation(observed, rows)
         engine, state = (self._engine, self._state) if self._engine else self._start(rows)
-        packed = [state, rows.ravel(), last, divmod(self.stage, _RADIX), engine.settings]
-        output = np.asarray(engine.run(np.concatenate(packed, dtype=state.dtype)))
+        parts = [state, rows.ravel(), last, divmod(self.stage, _RADIX), engine.settings]
+        output, size = (
+            np.asarray(engine.run(np.concatenate(parts, dtype=state.dtype))),
+            engine.sizes[0],
+        )
         if output[0] != 1:
             self._refuse(engine, output[0])
-        self._engine, self._state = engine, output[1 + engine.problem.size :]
+        self._engine, self._state = engine, output[1 + size :]
         self.stage += 1
-        return output[1 : 1 + engine.problem.size].copy()
+        return output[1 : 1 + size].copy()
 
     def snapshot(self) -> dict[str, Any]:
         """The whole state as plain data, for `resume`. `save_state` writes it to a file."""
@@ -114,7 +118,7 @@ class Controller:
     def _rows(self, forecast: Numbers) -> np.ndarray:
         """The forecast cut or held to the leads that the policy reads."""
         given = _host_floats("forecast", forecast)
-        size = self._engine.problem.parameters if self._engine else None
+        size = self._engine.sizes[1] if self._engine else None
         rows = given[:, None] if given.ndim == 1 else given
         if rows.ndim != 2 or not rows.size or size not in (None, rows.shape[1]):
             raise InputError(
@@ -156,7 +160,9 @@ class Controller:
             jax.tree_util.keystr(at): leaf.size for at, leaf in jax.tree.leaves_with_path(run)
         }
         step = _compile(structure, layout, forecast.dtype)
-        return _Engine(problem, np.array(rows), fields, settings, step), state
+        return _Engine(
+            problem, (problem.size, problem.parameters), np.array(rows), fields, settings, step
+        ), state
 
     def _refuse(self, engine: _Engine, status: float) -> None:
         place = f"{self.policy.name} at stage {self.stage}"

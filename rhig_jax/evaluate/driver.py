@@ -49,7 +49,14 @@ def prepare(
     """Check that problem, policy and data fit, and find the curvature that the policy goes by."""
     instance = fit_to(problem, data)
     policy = admit(instance, policy)
-    return estimate(instance, data.first_forecast(policy.leads)), policy
+    return with_curvature(instance, policy, data), policy
+
+
+def with_curvature(problem: Instance, policy: Policy, data: Scenario | ForecastModel) -> Instance:
+    """The problem with its constants, unless each draw must estimate its own."""
+    if problem.known_constants is not None:
+        return problem
+    return estimate(problem, data.first_forecast(policy.leads))
 
 
 def admit(problem: Instance, policy: Policy) -> Policy:

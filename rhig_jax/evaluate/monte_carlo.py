@@ -1,8 +1,8 @@
 """One policy on many draws of a forecast model."""
 
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from rhig_jax.core import checks
 from rhig_jax.core.arrays import nan_unless
+from rhig_jax.core.compiling import wide_jit
 from rhig_jax.errors import InputError
 from rhig_jax.evaluate.affine import is_affine, regret_form
 from rhig_jax.evaluate.blocks import Blocks
@@ -78,7 +79,7 @@ def _suits_matrix(problem: Instance, policy: Policy, model: NoiseModel) -> bool:
     return small and problem.linear and is_affine(problem, policy, model)
 
 
-@jax.jit(static_argnames="blocks")
+@partial(wide_jit, static_argnames="blocks")
 def regrets(
     problem: Instance,
     policy: Policy,
@@ -110,7 +111,7 @@ def regrets(
     return MonteCarlo(blocks.gather(values), blocks.gather(converged))
 
 
-@jax.jit(static_argnames=("blocks", "leads"))
+@partial(wide_jit, static_argnames=("blocks", "leads"))
 def optimal_costs(
     problem: Instance,
     model: ForecastModel,

@@ -8,13 +8,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.extend.random import threefry2x32_p
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray
 
 from rhig_jax.errors import InputError
 
+_GOLDEN = np.uint32(0x9E3779B9)
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
 
@@ -40,15 +41,15 @@ def draw_keys(key: PRNGKeyArray, first: Array | int, count: int) -> PRNGKeyArray
 def normals(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "... B"]:
     """Independent standard normals of this shape for each key, draws last.
 
-    Box-Muller turns both words of each Threefry call into two normals, where `jax.random.normal`
-    makes one. Both precisions read the same 64 bits, so they agree to rounding. The largest
-    value possible is 6.66, which a true normal passes once in 4e10.
+    Each draw's key comes from Threefry. Within a draw, a counter is hashed under both words of
+    that key, at a fraction of Threefry's cost, and Box-Muller turns two hashes into two normals.
+    Both precisions read the same bits, so they agree to rounding. The largest value possible is
+    6.66, which a true normal passes once in 4e10.
     """
     size = math.prod(shape)
-    words = jax.random.key_data(keys)
-    counters = jnp.arange((size + 1) // 2, dtype=jnp.uint32)[:, None]
-    inputs = jnp.broadcast_arrays(words[:, 0][None], words[:, 1][None], jnp.uint32(1), counters)
-    first, second = threefry2x32_p.bind(*inputs)
+    offset, mask = jax.random.key_data(keys).T[:, None]
+    counters = 2 * jnp.arange((size + 1) // 2, dtype=jnp.uint32)[:, None]
+    first, second = (_mix(_mix(offset + (counters + i) * _GOLDEN) ^ mask) for i in (0, 1))
     # Signed conversions vectorise on every CPU.
     uniform = ((first >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
     radius = jnp.sqrt(-2 * jnp.log(uniform)) * jnp.where((first & 1) == 0, 1, -1)
@@ -57,6 +58,13 @@ def normals(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Flo
     sine, cosine = _sine_and_cosine(angle)
     pairs = radius[None] * jnp.where(is_sine, sine[None], cosine[None])
     return pairs.reshape(-1, len(keys))[:size].reshape(*shape, len(keys))
+
+
+def _mix(x: Array) -> Array:
+    """MurmurHash3's finaliser: a bijection in which each bit flips every other half of the time."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
 
 
 def _sine_and_cosine(angle: Array) -> tuple[Array, Array]:

@@ -58,16 +58,20 @@ class GradientSteps(RecedingGradient):
         return jnp.asarray(-at_iteration(self.step_size, k) * jax.grad(cost)(action))
 
     def explicit(self, problem: Instance) -> Self:
-        steps, momenta = self._schedules(self.surrogate(problem).constants)
+        settings = self._settings(self.surrogate(problem).constants)
+        steps, momenta = (jnp.broadcast_to(x, (self.window // problem.order,)) for x in settings)
         return replace(super().explicit(problem), step_size=steps, momentum=momenta)
 
     def amplification(self, constants: Constants, stages: int) -> float:
         growth = super().amplification(constants, stages)
         if self.step_size is None and self.momentum is None:
             return growth
+        iterations = self.window // constants.order
         curvatures = np.linspace(float(constants.alpha), float(constants.L), 64)
         error = before = np.ones_like(curvatures)
-        for step, momentum in zip(*map(np.asarray, self._schedules(constants)), strict=True):
+        for step, momentum in zip(
+            *(np.broadcast_to(x, iterations) for x in self._settings(constants)), strict=True
+        ):
             ahead = error + momentum * (error - before)
             moved = ahead - step * curvatures * (ahead if self.nesterov else error)
             error, before = np.clip(moved, -1e30, 1e30), error
@@ -82,8 +86,7 @@ class GradientSteps(RecedingGradient):
             f"below 1), and the initialiser's between 0 and 2/l_f = {guess:.4g}."
         )
 
-    def _schedules(self, constants: Constants) -> tuple[Array, Array]:
+    def _settings(self, constants: Constants) -> tuple[Array, Array]:
         step = self.default_step(constants) if self.step_size is None else self.step_size
         momentum = self.default_momentum(constants) if self.momentum is None else self.momentum
-        shape = (self.window // constants.order,)
-        return jnp.broadcast_to(step, shape), jnp.broadcast_to(momentum, shape)
+        return step, momentum

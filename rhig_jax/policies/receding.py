@@ -7,6 +7,7 @@ stage scan below defines the algorithm; `sweep` computes the same iterates a who
 
 import abc
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -31,6 +32,7 @@ from rhig_jax.core.arrays import (
     repeat_draws,
     replace,
 )
+from rhig_jax.core.compiling import tight_scan
 from rhig_jax.errors import InputError
 from rhig_jax.forecasts.draws import Draws
 from rhig_jax.policies.descent import inverse_smoothness
@@ -220,15 +222,19 @@ class RecedingGradient(Policy):
         behind = draws.at_lead(window)
         ahead = draws.at_lead(window + 1) if self.initialiser.looks_ahead else behind
 
-        def guess(state: State, stage: Stage) -> tuple[State, Array]:
+        def guess(shared: State, state: State, stage: Stage) -> tuple[State, Array]:
+            policy, problem, behind, ahead = shared
             last = behind[jnp.maximum(stage - 1, 0)]
-            one = over_draws(lambda *args: self._guess(problem, *args))
+            one = over_draws(partial(policy._guess, problem))
             result: tuple[State, Array] = one(stage, state, last, ahead[stage])
             return result
 
         start = self.initialiser.start(problem, _first_guess(problem))
         start = jax.tree.map(lambda leaf: repeat_draws(leaf, behind.shape[-1]), start)
-        return lax.scan(guess, start, jnp.arange(len(behind)))[1]
+        shared, stages = (self, problem, behind, ahead), jnp.arange(len(behind))
+        if problem.separable and problem.quadratic_costs[0] and type(self.initialiser) is OGD:
+            return jnp.asarray(tight_scan(guess, shared, start, stages))
+        return lax.scan(partial(guess, shared), start, stages)[1]
 
     def _update_all(
         self, problem: Instance, k: Array, path: Paths, before: Paths, forecast: Paths

@@ -33,7 +33,7 @@ class RHIG(GradientSteps):
         return 2 / (jnp.where(constants.alpha > 0, constants.alpha, constants.L) + constants.L)
 
     def default_momentum(self, constants: Constants) -> Scalar:
-        return jnp.zeros_like(constants.L)
+        return 0 * constants.L
 
     def update(self, problem: Instance, stage: Stage, k: Array, near: Neighbourhood) -> Decision:
         action = near.actions[problem.order]

@@ -9,11 +9,11 @@ from jax import Array
 
 from rhig_jax.core.arrays import Action, Parameter, Scalar, Stage, clip, replace
 from rhig_jax.problems.constants import Constants
-from rhig_jax.problems.moves import KinkedMove
+from rhig_jax.problems.moves import KinkedMove, SquaredMove
 from rhig_jax.problems.problem import SolverOptions
 from rhig_jax.problems.ramps import Ramp
-from rhig_jax.problems.sets import FeasibleSet
-from rhig_jax.problems.stage_costs import huber
+from rhig_jax.problems.sets import Box, FeasibleSet
+from rhig_jax.problems.stage_costs import Asymmetric, Huber, Quadratic, huber
 from rhig_jax.problems.staging import at_stage, schedule_lengths
 
 
@@ -72,6 +72,14 @@ class Instance(eqx.Module):
     def linear(self) -> bool:
         """Whether the optimum is an affine function of the parameters."""
         return self.quadratic and self.feasible is None and self.ramp is None and not self.kinked
+
+    @property
+    def separable(self) -> bool:
+        """Whether each coordinate is known to be a problem of its own, of order 1."""
+        plain = isinstance(self.f, Quadratic | Huber | Asymmetric) and isinstance(
+            self.d, SquaredMove
+        )
+        return plain and self.order == 1 and isinstance(self.feasible, Box | None)
 
     @property
     def kinked(self) -> bool:

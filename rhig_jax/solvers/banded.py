@@ -5,6 +5,7 @@ are read off the linear map with `3 b` products, `b` being the size of a block.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from rhig_jax.core.arrays import Paths, pad_stages
+from rhig_jax.core.compiling import tight_scan
 
 Blocks = Float[Array, "groups b b draws"]
 
@@ -27,45 +29,58 @@ class Banded(eqx.Module):
 
     def solve(self, right: Paths) -> Paths:
         """The `x` that the matrix maps to `right`."""
-
-        def substitute(neighbour: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            coupling, value = row
-            value = value - _apply(coupling, neighbour)
-            return value, value
-
         scaled = jax.vmap(_apply)(self.inverse, _group(right, self.order))
-        edge = jnp.zeros_like(scaled[0])
-        forward = lax.scan(substitute, edge, (self.lower, scaled))[1]
-        solution = lax.scan(substitute, edge, (self.upper, forward), reverse=True)[1]
+        solution = _substitute(self.upper, _substitute(self.lower, scaled, False), True)
         return _ungroup(solution, right.shape)
 
 
-def factor(linear: Callable[[Paths], Paths], like: Paths, order: int) -> Banded:
-    """Factor the map `linear`, on arrays shaped as `like`, by block elimination."""
+def _substitute(couplings: Blocks, values: Array, reverse: bool) -> Array:
+    """Take from each row its coupling to the row just solved."""
+
+    def step(_: None, neighbour: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = row[1] - _apply(row[0], neighbour)
+        return value, value
+
+    edge, rows = jnp.zeros_like(values[0]), (couplings, values)
+    if couplings.shape[1] == 1:
+        return jnp.asarray(tight_scan(step, None, edge, rows, reverse=reverse))
+    return lax.scan(partial(step, None), edge, rows, reverse=reverse)[1]
+
+
+def factor(
+    linear: Callable[[Paths], Paths], like: Paths, order: int, diagonal: bool = False
+) -> Banded:
+    """Factor the map `linear`, on arrays shaped as `like`, by block elimination.
+
+    `diagonal` promises that no two entries of a block interact. A block is then kept as one row.
+    """
 
     def eliminate(last_upper: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        lower, diagonal, upper = row
-        inverse = _invert(diagonal - _multiply(lower, last_upper))
+        lower, middle, upper = row
+        inverse = _invert(middle - _multiply(lower, last_upper))
         upper = _multiply(inverse, upper)
         return upper, (inverse, _multiply(inverse, lower), upper)
 
-    bands = _bands(linear, like, order)
+    bands = _bands(linear, like, order, diagonal)
     inverse, lower, upper = lax.scan(eliminate, jnp.zeros_like(bands[0][0]), bands)[1]
     return Banded(inverse, lower, upper, order)
 
 
-def _bands(linear: Callable[[Paths], Paths], like: Paths, order: int) -> tuple[Blocks, ...]:
+def _bands(
+    linear: Callable[[Paths], Paths], like: Paths, order: int, diagonal: bool
+) -> tuple[Blocks, ...]:
     groups, size, draws = jax.eval_shape(lambda x: _group(x, order), like).shape
     padding = 1 - _group(jnp.ones_like(like[..., :1]), order)
     colour = jnp.arange(groups) % 3
 
     def column(chosen: Array, entry: Array) -> Array:
-        probe = (colour == chosen)[:, None, None] & (jnp.arange(size) == entry)[None, :, None]
+        entries = (jnp.arange(size) == entry) | diagonal
+        probe = (colour == chosen)[:, None, None] & entries[None, :, None]
         probe = jnp.broadcast_to(probe.astype(like.dtype), (groups, size, draws))
         return _group(linear(_ungroup(probe, like.shape)), order) + padding * probe
 
-    by_entry = jax.vmap(column, (None, 0), out_axes=2)
-    columns = jax.vmap(by_entry, (0, None))(jnp.arange(3), jnp.arange(size))
+    by_entry = jax.vmap(column, (None, 0), out_axes=1 if diagonal else 2)
+    columns = jax.vmap(by_entry, (0, None))(jnp.arange(3), jnp.arange(1 if diagonal else size))
 
     def band(offset: int) -> Blocks:
         which = ((colour + offset) % 3)[:, None, None, None]
@@ -84,10 +99,12 @@ def _ungroup(groups: Array, shape: tuple[int, ...]) -> Paths:
 
 
 def _apply(block: Array, vector: Array) -> Array:
-    return jnp.sum(block * vector[None], axis=1)
+    return block[0] * vector if len(block) == 1 else jnp.sum(block * vector[None], axis=1)
 
 
 def _multiply(left: Array, right: Array) -> Array:
+    if len(left) == 1:
+        return left * right
     if len(left) <= 4:
         return jnp.sum(left[:, :, None] * right[None], axis=1)
     return jnp.einsum("ijd,jkd->ikd", left, right, precision="highest")

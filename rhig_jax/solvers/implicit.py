@@ -34,7 +34,7 @@ def tangents(
 
     if solution.forces is None:
         product, right = _linearise(stationary, objective, change, solution.path)
-        return factor(product, right, order).solve(right), None
+        return factor(product, right, order, objective.problem.separable).solve(right), None
 
     def with_moves(segment: Segment, both: Paths) -> Paths:
         path, force = both[:, :size], both[:, size:]

@@ -121,7 +121,9 @@ def solve(segment: Segment, start: Paths) -> Solution:
         def product(direction: Paths) -> Paths:
             return hessian(direction) + damping * direction + pull(lagging * stretch(direction))
 
-        direction = -factor(product, start, segment.problem.order).solve(slope)
+        direction = -factor(product, start, segment.problem.order, segment.problem.separable).solve(
+            slope
+        )
         now = now._replace(expected=priced + (own + lagging) * stretch(direction))
         length = _line_search(
             gradient, now.path, direction, slope, (excess > 0) & (last.excess > 0)

@@ -11,9 +11,6 @@ from jax import Array
 from rhig_jax.core.arrays import Action, Parameter, Scalar, Stage
 from rhig_jax.core.spectrum import largest_eigenvalue, smallest_eigenvalue
 from rhig_jax.problems.instance import Instance
-from rhig_jax.problems.moves import SquaredMove
-from rhig_jax.problems.sets import Box
-from rhig_jax.problems.stage_costs import Quadratic
 from rhig_jax.solvers.objective import OneStage
 from rhig_jax.solvers.solve import minimise
 
@@ -54,8 +51,7 @@ def best_action(
     smooth costs and squared distances.
     """
     objective = _StageCostPlus(problem, jnp.asarray(stage), parameter[None, :, None], extra, data)
-    separable = isinstance(problem.f, Quadratic) and isinstance(problem.d, SquaredMove)
-    if separable and problem.quadratic and isinstance(problem.feasible, Box | None):
+    if problem.separable and problem.quadratic:
         gradient = jax.grad(lambda x: objective.cost(stage, x, parameter))
         slope, bend = jax.jvp(gradient, (start,), (jnp.ones_like(start),))
         return problem.project(stage, start - slope / jnp.where(bend > 0, bend, 1)), jnp.asarray(

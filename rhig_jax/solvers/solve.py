@@ -42,7 +42,7 @@ def factor_hessian(objective: Objective) -> Banded:
             shared.live, jax.jvp(shared.gradient, (origin,), (direction,))[1], direction
         )
 
-    return factor(product, origin, shared.problem.order)
+    return factor(product, origin, shared.problem.order, shared.problem.separable)
 
 
 def _needs_multipliers(objective: Objective) -> bool:

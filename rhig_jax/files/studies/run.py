@@ -21,7 +21,7 @@ from rhig_jax.files.tables import as_csv
 
 
 def run_study(study: Study, out: Path, report: Report) -> Sheet | None:
-    """The table of results. With many machines all compute, and only the first writes or returns."""
+    """The table of results. All machines compute; only the first writes or returns it."""
     draws, size = study.settings["draws"], study.settings["piece"]
     count = -(-draws // size)
     pieces = list(itertools.product(range(len(study.cells)), range(count)))
@@ -52,7 +52,7 @@ def run_study(study: Study, out: Path, report: Report) -> Sheet | None:
 def _open(
     study: Study, out: Path, pieces: list[tuple[int, int]]
 ) -> Iterator[tuple[Folder | None, np.ndarray]]:
-    """The first process's folder, and its word on which pieces are finished, which all must share."""
+    """The first process's folder, and its word to all on which pieces are finished."""
     with contextlib.ExitStack() as held:
         folder, word = None, np.zeros(len(pieces) + 1, np.int32)
         try:

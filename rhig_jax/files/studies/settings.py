@@ -127,13 +127,13 @@ class _Maker:
 
     def find(self, name: str) -> Callable[..., Any] | None:
         if ":" not in name:
-            extra = {
+            extra: dict[str, Callable[..., Any]] = {
                 "sine": sine,
                 "archive": self.archive,
                 "fit_errors": fit_errors,
                 "BlockBootstrap": BlockBootstrap,
             }
-            return (TYPES | extra).get(name)  # type: ignore[operator]
+            return (TYPES | extra).get(name)
         module_name, attribute = name.split(":", 1)
         if str(self.folder) not in sys.path:
             sys.path.append(str(self.folder))

@@ -1,0 +1,78 @@
+"""Regret and time per stage of every policy on three problems: `python -m benchmarks.policies`."""
+
+import statistics
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import rhig_jax as rj
+from benchmarks.timing import seconds
+from benchmarks.workloads import SGIP, archive
+from rhig_jax.cli.console import note, start_jax
+from rhig_jax.evaluate.driver import prepare
+from rhig_jax.evaluate.simulate import play
+from rhig_jax.forecasts.draws import Table
+from rhig_jax.policies.catalogue import WINDOWED, WINDOWLESS, named_policies
+from rhig_jax.theory.experiments import planning
+from rhig_jax.tuning.targets import RecordedTarget
+
+WINDOW = 12
+
+
+def settings() -> Iterator[tuple[str, rj.Problem, Any]]:
+    """The paper's problem, and two real histories where their files are on hand."""
+    yield "paper", *planning(0.7)
+    try:
+        emissions = rj.read_archive(archive(SGIP)).scenario
+        trace = archive("nab_elb_request_count_8c0756.csv")
+    except FileNotFoundError as error:
+        note(f"Skipping the real archives: {error}")
+        return
+    yield "SGIP", rj.tracking(1.0, 10.0, emissions.forecasts[0, 0]), emissions
+    # One server's worth of work is one request in five minutes.
+    load = rj.read_archive(trace, forecaster="autoregression", leads=WINDOW).scenario
+    yield "data centre", rj.data_centre(1000, 100), load
+
+
+def score(problem: rj.Problem, policy: rj.Policy, data: Any) -> tuple[float, float]:
+    """Regret, and microseconds per stage for the policy alone on one history."""
+    if isinstance(data, rj.Scenario):
+        later = RecordedTarget(problem, data, holdout=0.5).held_out
+        problem, scenario, regret = later.problem, later.scenario, later.regret(policy)
+    else:
+        regret = rj.exact_regret(problem, policy, data).mean
+        longer = rj.Autoregressive(data.gamma, data.sigma, np.tile(data.mean, (100, 1)))
+        scenario = longer.sample(jax.random.key(0), WINDOW)
+    run = partial(play, *prepare(problem, policy, scenario), Table.of(scenario))
+    times = [seconds(run) for _ in range(4)][1:]
+    return float(regret), 1e6 * statistics.median(times) / scenario.stages
+
+
+def main() -> None:
+    start_jax()
+    policies = named_policies([*WINDOWED, *WINDOWLESS], [WINDOW])
+    tuned = {"RHIG, tuned": rj.RHIG(WINDOW), "MPC, tuned": rj.MPC(WINDOW)}
+    headings, cells = ["policy"], {name: [name] for name in [*(p.name for p in policies), *tuned]}
+    for title, problem, data in settings():
+        headings += [f"{title}: regret", "µs"]
+        for name, policy in [*((p.name, p) for p in policies), *tuned.items()]:
+            note(f"{title}: {name}")
+            try:
+                if name in tuned:
+                    policy = rj.tune(problem, rj.Corrected(policy), data, holdout=0.5).policy
+                regret, time = score(problem, policy, data)
+                cells[name] += [
+                    f"{regret:,.0f}" if regret > 999 else f"{regret:.4g}",
+                    f"{float(f'{time:.2g}'):g}",
+                ]
+            except rj.InputError:
+                cells[name] += ["out of scope", ""]
+    for row in (headings, ["---"] + ["--:"] * (len(headings) - 1), *cells.values()):
+        print("| " + " | ".join(row) + " |")
+
+
+if __name__ == "__main__":
+    main()

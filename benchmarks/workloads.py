@@ -1,0 +1,276 @@
+"""What is timed. Each workload first checks that its contenders give the same answers."""
+
+import itertools
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+import rhig_jax as rj
+from benchmarks.peers import blocked_numpy, openmp_c, soft_numpy
+from benchmarks.planning import Planning
+from benchmarks.timing import Run
+from rhig_jax.forecasts.noise import draw_keys
+
+OURS = "rhig_jax"
+_TOLERANCE = 1e-5  # loose enough that OSQP is no more accurate than the product in float32
+SGIP = "sgip_CAISO_PGE_2021-03.csv.gz"
+
+
+class Workload(NamedTuple):
+    """The first contender is the one that the others are measured against.
+
+    Attributes:
+        contenders: for each, its settings, of which the fastest is timed.
+        units: what one call of a contender does, if they differ; times are per unit.
+    """
+
+    title: str
+    contenders: dict[str, list[Run]]
+    check: Callable[[], str | None]
+    units: dict[str, int] | None = None
+
+
+def archive(name: str) -> Path:
+    """A real archive, or FileNotFoundError."""
+    path = Path(os.environ.get("RHIG_SHARED", "."), "data", name)
+    if not path.exists():
+        raise FileNotFoundError(f"needs data/{name} in the folder that RHIG_SHARED names")
+    return path
+
+
+def sampler(problem: Any, policy: Any, model: Any) -> Callable[[int], jax.Array]:
+    """The product, called as a user calls it."""
+    key = jax.random.key(0)
+    return lambda draws: rj.monte_carlo(problem, policy, model, key, draws).regrets
+
+
+def _shocks(model: Any, draws: int) -> np.ndarray:
+    """What the product draws, for a peer to replay."""
+    return np.array(model.noise(draw_keys(jax.random.key(0), 0, draws)))
+
+
+def _same_law(ours: jax.Array, peers: dict[str, list[Run]]) -> None:
+    """With their own noise too, since that is how they are timed."""
+    for name, runs in peers.items():
+        assert abs(runs[-1]().mean() - ours.mean()) < 6 * ours.std() / len(ours) ** 0.5, name
+
+
+def planning(case: Planning) -> Workload:
+    """RHIG on the paper's problem."""
+    model = rj.Autoregressive(case.gamma, 1.0, case.mean)
+    ours = sampler(rj.tracking(1.0, case.beta, case.x0), rj.RHIG(case.window, case.step), model)
+
+    def numba(*arguments: Any) -> np.ndarray:
+        from benchmarks.peers import parallel_numba
+
+        return parallel_numba.monte_carlo(*arguments)
+
+    peers: dict[str, list[Run]] = {
+        "NumPy": [partial(blocked_numpy.monte_carlo, case, 2**k) for k in range(7, 14)],
+        "Numba": [partial(numba, case)],
+        "C": [partial(openmp_c.monte_carlo, case)],
+    }
+
+    def check() -> None:
+        few, shocks, regrets = case._replace(draws=64), _shocks(model, 64)[:, 0], ours(case.draws)
+        by_numpy = blocked_numpy.Solver(few).regrets(shocks.copy())
+        for theirs in (by_numpy, numba(few, shocks), openmp_c.monte_carlo(few, shocks)):
+            assert_allclose(theirs, regrets[:64], rtol=1e-4)
+        _same_law(regrets, peers)
+
+    title = f"RHIG, T={case.stages:,}, W={case.window}, {case.draws:,} draws"
+    return Workload(title, {OURS: [partial(ours, case.draws)], **peers}, check)
+
+
+def _soft(x: jax.Array, theta: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.sqrt(1 + (x - theta) ** 2) + (x - theta) ** 2 / 4)
+
+
+def own_cost() -> Workload:
+    """RHIG on a cost that the product knows nothing about."""
+    case, box = (
+        Planning(168, 12, 1024, step=0.4, x0=0.0),
+        rj.Box(-soft_numpy.BOUND, soft_numpy.BOUND),
+    )
+    problem = rj.Problem(_soft, rj.costs.SquaredMove(case.beta), case.x0, feasible=box)
+    model = rj.Autoregressive(case.gamma, 1.0, soft_numpy.trend(case))
+    ours = sampler(problem, rj.RHIG(case.window, case.step, rj.OGD(soft_numpy.GUESS_STEP)), model)
+    peers: dict[str, list[Run]] = {
+        "NumPy": [partial(soft_numpy.monte_carlo, case, b) for b in (16, 32, 64, 128)]
+    }
+
+    def check() -> None:
+        assert_allclose(
+            soft_numpy.regrets(case, _shocks(model, 16)), ours(case.draws)[:16], rtol=1e-4
+        )
+        _same_law(ours(case.draws), peers)
+
+    title = "RHIG, a non-quadratic cost in a box, n=8, T=168, W=12, 1,024 draws"
+    return Workload(title, {OURS: [partial(ours, case.draws)], **peers}, check)
+
+
+def _windows(case: Planning, solver: str, draws: int) -> None:
+    from benchmarks.peers import quadratic_programs as qp
+
+    for shocks in np.random.default_rng(0).normal(size=(draws, case.stages)):
+        qp.mpc(case, shocks, getattr(qp, solver), _TOLERANCE)
+
+
+def boxed_mpc() -> Workload:
+    """Time per window, with each side's error against a far tighter solve."""
+    case = Planning(168, 12, 4096, x0=0.0)
+    problem, policy = (
+        rj.tracking(1.0, case.beta, case.x0, feasible=rj.Box(-3, 3)),
+        rj.MPC(case.window),
+    )
+    model = rj.Autoregressive(case.gamma, 1.0, case.mean)
+    ours = sampler(problem, policy, model)
+
+    def check() -> str:
+        from benchmarks.peers import quadratic_programs as qp
+
+        shocks = _shocks(model, 1).ravel().astype(float)
+        tight, regret = qp.mpc(case, shocks, qp.by_osqp, 1e-11)
+        scenario = model.sample(jax.random.fold_in(jax.random.key(0), 0), case.window)
+        paths = {OURS: np.ravel(rj.simulate(problem, policy, scenario).actions)}
+        paths |= {
+            "OSQP": qp.mpc(case, shocks, qp.by_osqp, _TOLERANCE)[0],
+            "CVXPY": qp.mpc(case, shocks, qp.by_cvxpy, _TOLERANCE)[0],
+        }
+        errors = {name: np.abs(path - tight).max() for name, path in paths.items()}
+        assert errors[OURS] <= errors["OSQP"] < 1e-4, errors
+        assert_allclose(ours(case.draws)[0], regret, rtol=1e-4)
+        return "Largest error of an action: " + ", ".join(f"{k} {v:.0e}" for k, v in errors.items())
+
+    draws = {OURS: case.draws, "OSQP": 16, "CVXPY": 1}
+    runs = [
+        partial(ours, case.draws),
+        partial(_windows, case, "by_osqp", 16),
+        partial(_windows, case, "by_cvxpy", 1),
+    ]
+    contenders: dict[str, list[Run]] = {name: [run] for name, run in zip(draws, runs, strict=True)}
+    units = {name: count * case.stages for name, count in draws.items()}
+    return Workload("MPC in a box, T=168, W=12, per window", contenders, check, units)
+
+
+def live_step() -> Workload:
+    """One decision of RHIG, beside one window of MPC by OSQP. They are different policies."""
+    case = Planning(2000, 12, 1, x0=0.0)
+    problem, policy = (
+        rj.tracking(1.0, case.beta, case.x0, feasible=rj.Box(-3, 3)),
+        rj.RHIG(case.window),
+    )
+    scenario = rj.Autoregressive(case.gamma, 1.0, case.mean).sample(jax.random.key(0), case.window)
+    rows = list(
+        zip(np.asarray(scenario.forecasts), np.roll(scenario.truth, 1, axis=0), strict=True)
+    )
+    targets = [forecast[:, 0].astype(float) for forecast, _ in rows]
+    controller = rj.Controller(problem, policy)
+
+    def by_osqp() -> None:
+        from benchmarks.peers import quadratic_programs as qp
+
+        solve, action = qp.by_osqp(case.window, case.beta, _TOLERANCE), case.x0
+        for row in targets:
+            action = solve(row, action)[0]
+
+    def check() -> None:
+        live = list(itertools.starmap(rj.Controller(problem, policy, case.stages).step, rows))
+        assert_allclose(live, rj.simulate(problem, policy, scenario).actions, atol=1e-4)
+
+    contenders: dict[str, list[Run]] = {
+        OURS: [lambda: list(itertools.starmap(controller.step, rows))[-1]],
+        "OSQP": [by_osqp],
+    }
+    return Workload(
+        "One live step of RHIG, W=12", contenders, check, dict.fromkeys(contenders, case.stages)
+    )
+
+
+def scaling() -> Workload:
+    """Each size ten times over, from a base too long for the matrix shortcut."""
+
+    def run(stages: int = 100, window: int = 10, size: int = 1, draws: int = 32_768) -> list[Run]:
+        mean = np.repeat(Planning(stages, window, draws).mean[:, None], size, axis=1)
+        model = rj.Autoregressive(0.7, 1.0, mean)
+        return [partial(sampler(rj.tracking(1.0, 0.5, 10.0), rj.RHIG(window), model), draws)]
+
+    contenders = {"base": run(), "10 x stages": run(stages=1000), "10 x window": run(window=100)}
+    contenders |= {"10 x action size": run(size=10), "10 x draws": run(draws=327_680)}
+    return Workload("RHIG from T=100, W=10, n=1, 32,768 draws", contenders, lambda: None)
+
+
+def memory() -> Workload:
+    """Only the results, 5 bytes a draw, should grow."""
+    model = rj.Autoregressive(0.7, 1.0, Planning(20, 10, 0).mean)
+    ours = sampler(rj.tracking(1.0, 0.5, 10.0), rj.RHIG(10), model)
+    contenders: dict[str, list[Run]] = {
+        f"{draws:,} draws": [partial(ours, draws)] for draws in (10**6, 10**7)
+    }
+    return Workload("RHIG, T=20, W=10", contenders, lambda: None)
+
+
+def gradient() -> Workload:
+    """The value with its derivative in the step size, beside the value alone."""
+    problem, model = (
+        rj.tracking(1.0, 0.5, 10.0),
+        rj.Autoregressive(0.7, 1.0, Planning(20, 10, 0).mean),
+    )
+
+    def mean(step: float) -> jax.Array:
+        return sampler(problem, rj.RHIG(10, step), model)(524_288).mean()
+
+    value, both = jax.jit(mean), jax.jit(jax.value_and_grad(mean))
+
+    def check() -> None:
+        assert_allclose(both(0.4)[1], (value(0.405) - value(0.395)) / 0.01, rtol=0.01)
+
+    contenders: dict[str, list[Run]] = {
+        "value": [partial(value, 0.5)],
+        "value and gradient": [partial(both, 0.5)],
+    }
+    return Workload("RHIG, T=20, W=10, 524,288 draws", contenders, check)
+
+
+def kinked_optimum() -> Workload:
+    """The hindsight optimum with a price per unit moved, in float64."""
+    with jax.enable_x64(True):
+        truth = np.asarray(rj.read_archive(archive(SGIP)).scenario.truth[:, 0])
+
+    def ours() -> float:
+        with jax.enable_x64(True):
+            problem = rj.Problem(rj.costs.Quadratic(), rj.costs.AbsoluteMove(1.0), 0.0)
+            return float(rj.offline_optimum(problem, truth).cost)
+
+    def by_cvxpy(solver: str) -> float:
+        import cvxpy as cp
+
+        x = cp.Variable(len(truth))
+        cost = cp.sum_squares(x - truth) / 2 + cp.norm1(cp.diff(cp.hstack([0, x])))
+        return cp.Problem(cp.Minimize(cost)).solve(solver=solver)
+
+    contenders: dict[str, list[Run]] = {OURS: [ours], "CVXPY": [partial(by_cvxpy, "CLARABEL")]}
+    title = "The optimum with AbsoluteMove(1) over the 9,503 SGIP stages"
+    return Workload(
+        title, contenders, lambda: assert_allclose(ours(), by_cvxpy("CLARABEL"), rtol=1e-6)
+    )
+
+
+WORKLOADS: dict[str, Callable[[], Workload]] = {
+    "short": partial(planning, Planning(20, 10, 524_288)),
+    "long": partial(planning, Planning(1000, 24, 8192)),
+    "own-cost": own_cost,
+    "mpc": boxed_mpc,
+    "live": live_step,
+    "scaling": scaling,
+    "memory": memory,
+    "gradient": gradient,
+    "kinked": kinked_optimum,
+}
