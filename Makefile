@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint notebooks check-notebooks bench bench-policies test-oldest
 
 demo: $(VENV)/.has-core
 	$(BIN)/rhig paper --out out
@@ -15,8 +15,23 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+notebooks: $(VENV)/.has-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --inplace --NbClientApp.timeout=300 notebooks/*.ipynb
+
+check-notebooks: $(VENV)/.has-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --NbClientApp.timeout=300 notebooks/*.ipynb
+
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(WORKLOADS)
+
+bench-policies: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.policies
+
+# The tests with every dependency at its lower bound.
+test-oldest:
+	mkdir -p build
+	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | grep -v hatchling | tr -d '"' | sed 's/>=/==/' > build/oldest.txt
+	$(MAKE) test VENV=.venv-oldest PINS='--constraint build/oldest.txt'
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'
@@ -27,5 +42,5 @@ $(VENV)/.has-core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[$*]'
 	touch $@

@@ -7,24 +7,14 @@ Corollary 1   restarted                     Theorem 5     concentration
 Corollary 2   long_window
 """
 
-from rhig_jax.policies.doubling import DoublingOGD
-from rhig_jax.theory.bound import Bound
-from rhig_jax.theory.lower import AlternatingTargets, Construction, construction, lower
-from rhig_jax.theory.measures import Variation, epoch_length, errors_by_lead, variation
+from rhig_jax.theory.lower import construction, lower
+from rhig_jax.theory.measures import epoch_length, errors_by_lead, variation
 from rhig_jax.theory.pathwise import general, long_window, restarted, restarted_ogd
-from rhig_jax.theory.setting import BoundConstants, constants, step_size
-from rhig_jax.theory.stochastic import TailBound, concentration, expected, expected_restarted
-from rhig_jax.theory.window import BestWindow, best_window
+from rhig_jax.theory.setting import constants, step_size
+from rhig_jax.theory.stochastic import concentration, expected, expected_restarted
+from rhig_jax.theory.window import best_window
 
 __all__ = [
-    "AlternatingTargets",
-    "BestWindow",
-    "Bound",
-    "BoundConstants",
-    "Construction",
-    "DoublingOGD",
-    "TailBound",
-    "Variation",
     "best_window",
     "concentration",
     "constants",

@@ -320,7 +320,7 @@ def test_arguments_with_no_bound_are_refused():
     with pytest.raises(rj.InputError, match=r"bounds\.expected"):
         bounds.general(boxed(), rj.RHIG(2), GAUSSIAN)
     with pytest.raises(rj.InputError, match="as_correlated"):
-        bounds.expected(boxed(), rj.RHIG(2), bounds.AlternatingTargets(T))
+        bounds.expected(boxed(), rj.RHIG(2), bounds.construction(T).model)
     with pytest.raises(rj.InputError, match="construction"):
         bounds.lower(boxed(), GAUSSIAN)
 

@@ -19,7 +19,7 @@ def test_the_bound_equals_a_value_worked_out_by_hand():
 
 
 def test_draws_have_the_errors_that_the_bound_assumes():
-    model = bounds.AlternatingTargets(T)
+    model = bounds.construction(T).model
     keys = jax.random.split(jax.random.key(0), 10_000)
     scenarios = jax.jit(jax.vmap(lambda key: model.sample(key, T)))(keys)
     errors = jax.vmap(bounds.errors_by_lead)(scenarios).mean(axis=0)
@@ -49,5 +49,5 @@ def test_no_policy_beats_the_bound_in_expectation(policy):
     ],
 )
 def test_a_changed_construction_is_no_guarantee(problem, words):
-    (sentence,) = bounds.lower(problem, bounds.AlternatingTargets(T)).unmet
+    (sentence,) = bounds.lower(problem, bounds.construction(T).model).unmet
     assert words in sentence

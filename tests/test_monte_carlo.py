@@ -89,3 +89,24 @@ def test_summaries_of_known_numbers():
     assert_allclose([sample.quantile(0.5), sample.tail(7), sample.stderr], [4.5, 0.2, 0.957427108])
     failed = MonteCarlo(jnp.array([1.0, jnp.nan, 2.0]), jnp.array([True, False, True]))
     assert np.isnan([failed.mean, failed.quantile(0.1), failed.cvar(0.9), failed.tail(0)]).all()
+
+
+class Tangled:
+    """Even its truth depends on the number of leads."""
+
+    def sample(self, key, leads):
+        noise = jax.random.normal(key, (70, leads + 1))
+        return rj.Scenario(noise[:, 0], jnp.broadcast_to(noise[:, :1], (70, leads)))
+
+
+def test_the_optimum_and_every_policy_of_a_comparison_share_their_draws():
+    policies = [rj.Corrected(rj.FollowForecast()), rj.MPC(70)]
+    result = rj.compare(rj.tracking(1.0, 0.0, 0.0), policies, Tangled(), KEY, 3)
+    assert_allclose(result.regrets, 0, atol=1e-12)
+
+
+def test_compare_can_be_differentiated():
+    def regret(beta):
+        return rj.compare(paper_problem(beta), [rj.RHIG(1), rj.RHIG(2)], random_scenario()).mean[1]
+
+    assert_allclose(jax.grad(regret)(0.5), (regret(0.500001) - regret(0.499999)) / 2e-6, rtol=1e-6)

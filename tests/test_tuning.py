@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rhig_jax as rj
 
-from .cases import SGIP, paper_model, paper_problem, random_scenario
+from .cases import SGIP, paper_model, paper_problem, random_scenario, soft_cost, squared_gap
+from .test_monte_carlo import Jitter
 
 
 @pytest.mark.parametrize(
@@ -113,3 +114,9 @@ def test_a_saved_policy_is_compared_with_its_own_costs(rhig, wide, tmp_path):
     expected = rj.simulate(*rj.load_policy(saved), rj.read_archive(wide).scenario).regret
     row = json.loads(out)["results"][1]
     assert (row["policy"], row["regret"]) == ("mine", pytest.approx(float(expected)))
+
+
+def test_a_users_model_and_cost_can_be_tuned():
+    problem = rj.Problem(soft_cost, squared_gap, 0.0)
+    result = rj.tune(problem, rj.RHIG(1), Jitter(), steps=10, draws=16)
+    assert result.score < result.untuned

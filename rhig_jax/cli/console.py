@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterator
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from rhig_jax.files.text import printable
+
 _QUIET_SECONDS = 5
 
 
 def note(text: str) -> None:
     """Tell the user something that is not a result. Control characters are spelled out."""
-    print(
-        "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text), file=sys.stderr
-    )
+    print(printable(text), file=sys.stderr)
 
 
 def cores() -> int:

@@ -1,12 +1,33 @@
-"""Compiler settings for the hot loops, applied without touching any global state."""
+"""Getting more from a CPU, without touching any global state."""
 
 import functools
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def _transformed(args: Any) -> bool:
+    # Under jit even a constant becomes a tracer, though every argument may be concrete.
+    return any(isinstance(x, jax.core.Tracer) for x in [jnp.zeros(()), *jax.tree.leaves(args)])
+
+
+def in_threads(jobs: list[functools.partial[Any]]) -> Iterator[Any]:
+    """The results in order. XLA compiles and runs without the interpreter's lock."""
+    if _transformed([job.args for job in jobs]):
+        yield from (job() for job in jobs)
+        return
+    float64 = jax.config.read("jax_enable_x64")
+
+    def run(job: Callable[[], Any]) -> Any:
+        with jax.enable_x64(float64):  # a caller's setting may be its own thread's alone
+            return jax.block_until_ready(job())
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        yield from pool.map(run, jobs)
 
 
 def wide_jit(fn: Callable[..., Any], static_argnames: str | tuple[str, ...]) -> Callable[..., Any]:
@@ -20,31 +41,6 @@ def wide_jit(fn: Callable[..., Any], static_argnames: str | tuple[str, ...]) -> 
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        # Under jit even a constant becomes a tracer, though every argument may be concrete.
-        leaves = [jnp.zeros(()), *jax.tree.leaves(args)]
-        return (plain if any(isinstance(x, jax.core.Tracer) for x in leaves) else wide)(*args)
+        return (plain if _transformed(args) else wide)(*args)
 
     return call
-
-
-def tight_scan(
-    step: Callable[..., Any], shared: Any, start: Any, rows: Any, *, reverse: bool = False
-) -> Any:
-    """The outputs of scanning `step(shared, carry, row)`, as one kernel on a CPU.
-
-    Otherwise each operation of each stage is dispatched apart, which for a cheap recurrence is
-    most of its time. XLA cannot compile a sum or a matrix product into such a kernel, so `step`
-    must be elementwise, and derivatives, which sum, take a plain scan. It must close over no array.
-    """
-
-    def plain(shared: Any, start: Any, rows: Any) -> Any:
-        return jax.lax.scan(functools.partial(step, shared), start, rows, reverse=reverse)[1]
-
-    @jax.custom_jvp
-    def tight(*args: Any) -> Any:
-        return set_xla_metadata(
-            jax.jit(plain)(*args), xla_cpu_small_call="true", inlineable="false"
-        )
-
-    tight.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
-    return tight(shared, start, rows)

@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 _LINEAR = frozenset(
     """add add_any sub neg copy copy_p reshape squeeze expand_dims transpose rev slice split
     stack unstack tile concatenate pad broadcast_in_dim reduce_sum cumsum optimization_barrier
-    sharding_constraint device_put name pvary xla_metadata_value""".split()  # noqa: SIM905
+    sharding_constraint device_put name pvary""".split()  # noqa: SIM905
 )
 # Linear in the operands at these positions, while every other operand is constant.
 _LINEAR_IN = {

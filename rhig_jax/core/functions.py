@@ -32,8 +32,10 @@ class _Fixed:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Fixed):
             return False
-        hashable = type(self.value).__hash__ is not None
-        return self.value is other.value or (hashable and bool(self.value == other.value))
+        try:
+            return self.value is other.value or len({self.value, other.value}) == 1
+        except TypeError:
+            return False
 
 
 class UserFunction(eqx.Module):

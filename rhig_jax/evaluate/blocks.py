@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from rhig_jax.forecasts.noise import draw_keys
 
-_CPU_NUMBERS = 2**16  # in one array of a block: a sweep's few arrays then fit in a core's cache
+_CPU_NUMBERS = 2**15  # in one array of a block: a sweep's few arrays then fit in a core's cache
 _VECTOR = 16
 
 

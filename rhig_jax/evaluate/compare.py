@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from rhig_jax.core import checks
 from rhig_jax.core.arrays import nan_unless
+from rhig_jax.core.compiling import in_threads
 from rhig_jax.errors import InputError
 from rhig_jax.evaluate.comparison import Comparison
 from rhig_jax.evaluate.driver import admit, fit_to, with_curvature
@@ -94,7 +96,7 @@ def stream_regrets(
         for index, (policy, runner) in enumerate(zip(policies, compiled, strict=True)):
             own = with_curvature(problem, policy, model)
             report(piece * len(policies) + index, pieces * len(policies))
-            sample = regrets(own, runner, model, key, start, blocks, optimum)
+            sample = regrets(own, runner, model, key, start, blocks, leads, optimum)
             rows.append(sample.regrets[:kept])
             judge(own, policy, rows[-1], sample.converged[:kept])
         yield jnp.stack(rows), totals[:kept]
@@ -104,12 +106,16 @@ def stream_regrets(
 def _on_scenario(
     problem: Instance, policies: list[Policy], scenario: Scenario, report: Report
 ) -> tuple[Array, Array]:
-    table, rows = Table.of(scenario), []
+    table, runners = Table.of(scenario), _share_code(problem, policies, 1)
+    problems = [with_curvature(problem, policy, scenario) for policy in policies]
     report(0, len(policies))
-    _, best_costs, solved = solve_table(problem, table)
-    for policy, runner in zip(policies, _share_code(problem, policies, 1), strict=True):
-        own = with_curvature(problem, policy, scenario)
-        _, costs, converged = play(own, runner, table)
+    jobs = [
+        partial(play, own, runner, table) for own, runner in zip(problems, runners, strict=True)
+    ]
+    # One history cannot be spread over cores, but the policies can.
+    outcomes = in_threads([partial(solve_table, problem, table), *jobs])
+    (_, best_costs, solved), rows = next(outcomes), []
+    for own, policy, (_, costs, converged) in zip(problems, policies, outcomes, strict=True):
         rows.append(regret_of(costs, best_costs, solved & converged))
         judge(own, policy, rows[-1], solved & converged)
         report(len(rows), len(policies))
@@ -134,7 +140,7 @@ def _share_code(problem: Instance, policies: list[Policy], draws: int) -> list[P
     """Where the work is small, let policies that differ only in window share compiled code."""
     assert problem.stages is not None
     kinds = Counter(map(type, policies))
-    widest = max(getattr(policy, "window", 0) for policy in policies)
+    widest = max(getattr(policy, "window", None) or 0 for policy in policies)
     # An estimate of curvature reads as many leads as the window, so widening would change it.
     # An iterative solver would pay for the padding at every iteration.
     work = draws * problem.stages * problem.size * widest * (1 if problem.linear else 64)

@@ -56,7 +56,9 @@ def monte_carlo(
     model, key = as_model(model), as_key(key)
     instance, policy = prepare(problem, policy, model)
     blocks = plan_blocks(instance, policy.leads, draws, first, block)
-    result: MonteCarlo = regrets(instance, policy, model, key, np.uint32(first), blocks)
+    result: MonteCarlo = regrets(
+        instance, policy, model, key, np.uint32(first), blocks, policy.leads
+    )
     judge(instance, policy, result.regrets, result.converged)
     return result
 
@@ -79,7 +81,7 @@ def _suits_matrix(problem: Instance, policy: Policy, model: NoiseModel) -> bool:
     return small and problem.linear and is_affine(problem, policy, model)
 
 
-@partial(wide_jit, static_argnames="blocks")
+@partial(wide_jit, static_argnames=("blocks", "leads"))
 def regrets(
     problem: Instance,
     policy: Policy,
@@ -87,13 +89,17 @@ def regrets(
     key: PRNGKeyArray,
     first: Array,
     blocks: Blocks,
+    leads: int,
     optimum: tuple[Array, Array] | None = None,
 ) -> MonteCarlo:
-    """The compiled core of `monte_carlo`. `optimum` is what `optimal_costs` gave, if known."""
+    """The compiled core of `monte_carlo`.
+
+    `optimum` is what `optimal_costs` gave for the same `leads`, and so for the same draws.
+    """
 
     def one_block(shared: Any, keys: PRNGKeyArray, known: Any) -> tuple[Array, Array]:
         problem, policy, model, hindsight = shared
-        draws = model.draw(keys, policy.leads)
+        draws = model.draw(keys, leads)
         best_costs, solved = known or hindsight.solve(draws.truth)[1:]
         _, costs, converged = play(problem, policy, draws)
         return regret_of(costs, best_costs, solved & converged), solved & converged

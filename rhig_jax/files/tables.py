@@ -11,14 +11,10 @@ from rich.table import Table
 from rich.text import Text
 
 from rhig_jax.evaluate.report import Sheet
+from rhig_jax.files.text import printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-
-def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def as_frame(sheet: Sheet) -> "DataFrame":

@@ -6,7 +6,6 @@ from jaxtyping import Float
 
 from rhig_jax.core import checks
 from rhig_jax.core.arrays import Numbers, Paths, pad_stages
-from rhig_jax.core.compiling import tight_scan
 from rhig_jax.errors import InputError
 from rhig_jax.forecasts.correlated import CorrelatedErrors
 from rhig_jax.forecasts.draws import Draws
@@ -49,12 +48,13 @@ class Autoregressive(NoiseModel):
         return CorrelatedErrors(self.mean, response, identity * self.sigma.reshape(1, -1) ** 2)
 
     def from_noise(self, noise: Paths, leads: int) -> Draws:
-        def advance(gamma: Array, level: Array, shock: Array) -> tuple[Array, Array]:
+        gamma, sigma = self.gamma.reshape(-1, 1), self.sigma.reshape(1, -1, 1)
+
+        def advance(level: Array, shock: Array) -> tuple[Array, Array]:
             level = gamma * level + shock
             return level, level
 
-        gamma, sigma = self.gamma.reshape(-1, 1), self.sigma.reshape(1, -1, 1)
-        levels = tight_scan(advance, gamma, jnp.zeros_like(noise[0]), sigma * noise)
+        levels = lax.scan(advance, jnp.zeros_like(noise[0]), sigma * noise)[1]
         mean = self.mean[..., None]
         return _Decaying(mean + levels, mean, pad_stages(levels, len(levels), 0), self.powers())
 

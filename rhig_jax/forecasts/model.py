@@ -89,6 +89,23 @@ class NoiseModel(ForecastModel):
         return self.mean[np.minimum(np.arange(leads), len(self.mean) - 1)]
 
 
+class DerivedModel(NoiseModel):
+    """A model made from another's shocks."""
+
+    model: NoiseModel
+
+    @property
+    def shocks(self) -> int:
+        return self.model.shocks
+
+    @property
+    def gaussian(self) -> bool:
+        return self.model.gaussian
+
+    def noise(self, keys: PRNGKeyArray) -> Paths:
+        return self.model.noise(keys)
+
+
 @jax.jit(static_argnums=2)
 def _written_out(model: NoiseModel, key: PRNGKeyArray, leads: int) -> tuple[Array, Array]:
     table = only_draw(model.draw(key[None], leads).table(leads))

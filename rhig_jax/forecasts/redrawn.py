@@ -13,12 +13,12 @@ from rhig_jax.core import checks
 from rhig_jax.core.arrays import Numbers, Paths, repeat_draws
 from rhig_jax.errors import InputError
 from rhig_jax.forecasts.draws import Draws, Table
-from rhig_jax.forecasts.model import ForecastModel, NoiseModel
+from rhig_jax.forecasts.model import DerivedModel, ForecastModel, NoiseModel
 from rhig_jax.forecasts.noise import as_key
 from rhig_jax.forecasts.scenario import Scenario, as_series, targets_of
 
 
-class AroundTruth(NoiseModel):
+class AroundTruth(DerivedModel):
     """A model's forecast errors, added to a truth that is the same in every draw.
 
     Args:
@@ -27,7 +27,6 @@ class AroundTruth(NoiseModel):
         leads: how many leads the forecaster issues; past them the last is held. Default: all.
     """
 
-    model: NoiseModel
     mean: Float[Array, "T p"]
     leads: int | None = eqx.field(static=True)
 
@@ -45,17 +44,6 @@ class AroundTruth(NoiseModel):
     def truth(self) -> Array:
         """The same in every draw."""
         return self.mean
-
-    @property
-    def shocks(self) -> int:
-        return self.model.shocks
-
-    @property
-    def gaussian(self) -> bool:
-        return self.model.gaussian
-
-    def noise(self, keys: PRNGKeyArray) -> Paths:
-        return self.model.noise(keys)
 
     def first_forecast(self, leads: int) -> None:
         return None

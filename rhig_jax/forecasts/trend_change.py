@@ -3,23 +3,22 @@
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from rhig_jax.core import checks
 from rhig_jax.core.arrays import Numbers, Paths
 from rhig_jax.errors import InputError
 from rhig_jax.forecasts.draws import Draws
-from rhig_jax.forecasts.model import NoiseModel
+from rhig_jax.forecasts.model import DerivedModel, NoiseModel
 from rhig_jax.forecasts.scenario import as_series
 
 
-class TrendChange(NoiseModel):
+class TrendChange(DerivedModel):
     """From `stage` on, the truth follows the trend `after` instead of `model.mean`.
 
     Forecasts learn of the change with `truth[stage]`, so from decision `stage + 1`.
     """
 
-    model: NoiseModel
     after: Float[Array, "T p"]
     stage: int = eqx.field(static=True)
 
@@ -37,17 +36,6 @@ class TrendChange(NoiseModel):
     def mean(self) -> Array:  # type: ignore[override]
         """The forecast before the first stage."""
         return self.model.mean
-
-    @property
-    def shocks(self) -> int:
-        return self.model.shocks
-
-    @property
-    def gaussian(self) -> bool:
-        return self.model.gaussian
-
-    def noise(self, keys: PRNGKeyArray) -> Paths:
-        return self.model.noise(keys)
 
     def first_forecast(self, leads: int) -> Array | None:
         return self.model.first_forecast(leads)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rhig_jax.errors import InputError
+from rhig_jax.files.text import printable
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -37,7 +38,7 @@ def panels(count: int, width: float = 6.4, height: float = 4) -> tuple[Figure, l
 
 def literal(text: str) -> str:
     """A user's text, safe from being read as mathematics or as a hidden legend entry."""
-    shown = "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+    shown = printable(text).replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown
 
 

@@ -32,7 +32,6 @@ from rhig_jax.core.arrays import (
     repeat_draws,
     replace,
 )
-from rhig_jax.core.compiling import tight_scan
 from rhig_jax.errors import InputError
 from rhig_jax.forecasts.draws import Draws
 from rhig_jax.policies.descent import inverse_smoothness
@@ -222,19 +221,18 @@ class RecedingGradient(Policy):
         behind = draws.at_lead(window)
         ahead = draws.at_lead(window + 1) if self.initialiser.looks_ahead else behind
 
-        def guess(shared: State, state: State, stage: Stage) -> tuple[State, Array]:
-            policy, problem, behind, ahead = shared
-            last = behind[jnp.maximum(stage - 1, 0)]
-            one = over_draws(partial(policy._guess, problem))
-            result: tuple[State, Array] = one(stage, state, last, ahead[stage])
+        def guess(state: State, row: tuple[Stage, Array, Array]) -> tuple[State, Array]:
+            stage, last, own = row
+            result: tuple[State, Array] = over_draws(partial(self.initialiser.guess, problem))(
+                stage, state, last, own
+            )
             return result
 
-        start = self.initialiser.start(problem, _first_guess(problem))
-        start = jax.tree.map(lambda leaf: repeat_draws(leaf, behind.shape[-1]), start)
-        shared, stages = (self, problem, behind, ahead), jnp.arange(len(behind))
-        if problem.separable and problem.quadratic_costs[0] and type(self.initialiser) is OGD:
-            return jnp.asarray(tight_scan(guess, shared, start, stages))
-        return lax.scan(partial(guess, shared), start, stages)[1]
+        first = _first_guess(problem)
+        start = (self.initialiser.start(problem, first), first[None])
+        state, first = jax.tree.map(lambda leaf: repeat_draws(leaf, behind.shape[-1]), start)
+        later = lax.scan(guess, state, (jnp.arange(1, len(behind)), behind[:-1], ahead[1:]))[1]
+        return pad_stages(later, 1, 0) + pad_stages(first, 0, len(later))
 
     def _update_all(
         self, problem: Instance, k: Array, path: Paths, before: Paths, forecast: Paths

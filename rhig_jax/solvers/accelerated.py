@@ -48,7 +48,7 @@ def descend_quadratic(
 
     initial = (jnp.zeros((), int), start, start, jnp.ones_like(floor))
     _, path, _, excess = lax.while_loop(unfinished, run_round, initial)
-    return Solution(path, (excess <= 0) & (least >= 0), jnp.broadcast_to(step, excess.shape))
+    return Solution(path, excess <= 0, jnp.broadcast_to(step, excess.shape))
 
 
 class _Iterate(NamedTuple):

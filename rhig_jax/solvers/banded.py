@@ -5,7 +5,6 @@ are read off the linear map with `3 b` products, `b` being the size of a block.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -14,7 +13,6 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from rhig_jax.core.arrays import Paths, pad_stages
-from rhig_jax.core.compiling import tight_scan
 
 Blocks = Float[Array, "groups b b draws"]
 
@@ -37,14 +35,11 @@ class Banded(eqx.Module):
 def _substitute(couplings: Blocks, values: Array, reverse: bool) -> Array:
     """Take from each row its coupling to the row just solved."""
 
-    def step(_: None, neighbour: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(neighbour: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         value = row[1] - _apply(row[0], neighbour)
         return value, value
 
-    edge, rows = jnp.zeros_like(values[0]), (couplings, values)
-    if couplings.shape[1] == 1:
-        return jnp.asarray(tight_scan(step, None, edge, rows, reverse=reverse))
-    return lax.scan(partial(step, None), edge, rows, reverse=reverse)[1]
+    return lax.scan(step, jnp.zeros_like(values[0]), (couplings, values), reverse=reverse)[1]
 
 
 def factor(

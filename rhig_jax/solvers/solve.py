@@ -52,14 +52,16 @@ def _needs_multipliers(objective: Objective) -> bool:
 
 @jax.custom_jvp
 def _iterate(objective: Objective, start: Paths) -> Solution:
+    curvature = objective.curvature()
     if isinstance(objective, Segment) and _needs_multipliers(objective):
         solution = lagrangian.solve(objective, start)
-    elif (curvature := objective.curvature()) is None:
+    elif curvature is None:
         solution = accelerated.descend(objective, start)
     else:
         solution = accelerated.descend_quadratic(objective, start, *curvature)
+    convex = curvature is None or curvature[0] >= 0
     # A float, because a custom derivative cannot carry a flag.
-    return solution._replace(converged=solution.converged.astype(start.dtype))
+    return solution._replace(converged=(solution.converged & convex).astype(start.dtype))
 
 
 @_iterate.defjvp

@@ -14,7 +14,7 @@ from rhig_jax.errors import InputError
 from rhig_jax.evaluate.compare import Report
 from rhig_jax.evaluate.driver import prepare
 from rhig_jax.evaluate.exact import exact_regret
-from rhig_jax.forecasts.model import ForecastModel, as_model
+from rhig_jax.forecasts.model import as_model
 from rhig_jax.forecasts.noise import as_key
 from rhig_jax.forecasts.scenario import Scenario
 from rhig_jax.policies.policy import Policy
@@ -72,6 +72,7 @@ def tune(
     steps, patience = checks.count("steps", steps, 1), checks.count("patience", patience, 1)
     if objective not in ("mean", "cvar") or not 0 <= level < 1:
         raise InputError('objective must be "mean" or "cvar", and level at least 0 and below 1.')
+    checks.instance_of("policy", policy, Policy, "RHIG(window)")
     tail = level if objective == "cvar" else None
     target: Target
     if isinstance(data, Scenario):
@@ -82,9 +83,9 @@ def tune(
             )
         prepare(problem, policy, data)
         target = RecordedTarget(problem, data, holdout, validation)
-        seen, source = target.training.problem, target.training.scenario
+        seen, example = target.training.problem, target.training.scenario
     else:
-        seen, source = problem, as_model(data)  # type: ignore[assignment]
+        seen, example = problem, as_model(data).sample(jax.random.key(0), policy.leads)
         target = _model_target(problem, policy, data, tail, exact, key, draws)
 
     starts = [policy] if windows is None else [policy.with_window(w) for w in windows]
@@ -96,8 +97,8 @@ def tune(
         def on_step(step: int, before: int = index * steps) -> None:
             report(before + step, len(starts) * steps)
 
-        instance, start = prepare(seen, start, source)
-        coordinates = Coordinates(start.explicit(instance), _typical_error(source), train)
+        instance, start = prepare(seen, start, example)
+        coordinates = Coordinates(start.explicit(instance), _typical_error(example), train)
         optimiser = default_optimiser(steps) if optimizer is None else optimizer
         origin = coordinates.origin(per_iteration)
         runs.append(descend(target, coordinates, origin, optimiser, steps, patience, on_step))
@@ -133,7 +134,6 @@ def _model_target(
     return SampledTarget(problem, model, key, level, checks.count("draws", draws, 1))
 
 
-def _typical_error(source: Scenario | ForecastModel) -> Array:
+def _typical_error(scenario: Scenario) -> Array:
     """The root mean square error one lead ahead, which is the unit of a bias."""
-    scenario = source if isinstance(source, Scenario) else source.sample(jax.random.key(0), 1)
     return jnp.sqrt(jnp.mean((scenario.forecasts[:, 0] - scenario.truth) ** 2, axis=0))

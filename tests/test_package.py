@@ -1,0 +1,91 @@
+"""The shape of the package."""
+
+import ast
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import rhig_jax as rj
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    ["errors"],
+    ["core"],
+    ["problems", "forecasts"],
+    ["solvers", "costs"],
+    ["policies"],
+    ["evaluate"],
+    ["tuning", "theory", "bounds"],
+    ["files", "plots"],
+    ["cli", "__main__", "__init__"],
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+DEPTH |= dict.fromkeys(["pandas", "matplotlib"], DEPTH["files"]) | {"typer": DEPTH["cli"]}
+SHOWING = {"plot", "to_frame", "__str__", "_repr_html_"}
+
+
+def imports(node):
+    """The packages that run when this code does, but for those that only show a result."""
+    if isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+        return
+    elif not (isinstance(node, ast.FunctionDef) and node.name in SHOWING):
+        for child in ast.iter_child_nodes(node):
+            yield from imports(child)
+
+
+def test_imports_point_one_way():
+    upward = []
+    for file in (ROOT / "rhig_jax").rglob("*.py"):
+        own = file.relative_to(ROOT / "rhig_jax").parts[0].removesuffix(".py")
+        for name in imports(ast.parse(file.read_text(encoding="utf-8"))):
+            if DEPTH.get(name.removeprefix("rhig_jax.").split(".")[0], 0) > DEPTH[own]:
+                upward.append(f"{file.name} imports {name}")
+    assert not upward
+
+
+def test_every_public_name_has_a_docstring_and_a_place_in_the_reference():
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    for module in (rj, rj.costs, rj.bounds):
+        for name in module.__all__:
+            assert inspect.getdoc(getattr(module, name)), name
+            assert re.search(rf"`(rj\.)?{name}\b", reference), name
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_help_answers_without_jax(python):
+    printed = python(
+        "-c",
+        "import atexit, sys; from rhig_jax.cli.app import main; sys.argv = ['rhig', '--help'];"
+        "atexit.register(lambda: print('loaded:', {'jax', 'pandas', 'numpy'} & set(sys.modules)));"
+        "main()",
+    )
+    assert "compare" in printed and "loaded: set()" in printed
+
+
+def test_importing_changes_no_global_state(python):
+    printed = python(
+        "-c",
+        "import os, sys, jax; before = dict(jax.config.values), dict(os.environ);"
+        "from rhig_jax import simulate, monte_carlo, tune, bounds;"
+        "print(before == (jax.config.values, os.environ));"
+        "print({'pandas', 'matplotlib'} & set(sys.modules));"
+        "jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count())",
+    )
+    assert printed.split() == ["True", "set()", "3"]
+
+
+@pytest.mark.parametrize("command", ["inspect", "compare", "tune", "run", "study", "paper"])
+def test_each_commands_help_has_an_example(rhig, command):
+    code, out, _ = rhig(command, "--help")
+    assert code == 0 and re.search(rf"Example:\s+.*rhig {command}", out)
