@@ -122,7 +122,8 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, Array) and leaf.dtype == dtype and not leaf.weak_type:
             return leaf
-        return jnp.asarray(leaf, dtype) if eqx.is_inexact_array_like(leaf) else leaf
+        floating = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+        return jnp.asarray(leaf, dtype) if floating else leaf
 
     converted: Tree = jax.tree.map(convert, tree)
     return converted
