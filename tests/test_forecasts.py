@@ -82,3 +82,9 @@ def test_one_long_draw_has_no_structure():
         assert 1e-4 < stats.chisquare(counts).pvalue < 1 - 1e-4
     power = np.abs(np.fft.rfft(noise)[1:-1]) ** 2 / len(noise)
     assert stats.kstest(power, "expon").pvalue > 1e-3 and power.max() < np.log(len(power)) + 7
+
+
+def test_keys_made_from_small_seeds_give_ordinary_noise():
+    noise = np.asarray(normals(jax.vmap(jax.random.key)(jnp.arange(4000)), (6,), jnp.float64))
+    assert np.abs(noise[:, :10]).max() < 4
+    assert min(stats.kstest(row, "norm").pvalue for row in noise) > 1e-3

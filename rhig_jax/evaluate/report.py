@@ -42,6 +42,9 @@ class Shown:
 
         return as_html(self.sheet()) if self._printable() else None
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
     def _printable(self) -> bool:
         """False for a result that is being traced, or that `vmap` has stacked."""
         try:

@@ -47,7 +47,8 @@ def normals(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Flo
     6.66, which a true normal passes once in 4e10.
     """
     size = math.prod(shape)
-    offset, mask = jax.random.key_data(keys).T[:, None]
+    # Through Threefry once more, since the words of `jax.random.key(seed)` are mostly zeros.
+    offset, mask = jax.random.key_data(jax.vmap(jax.random.fold_in, (0, None))(keys, 0)).T[:, None]
     counters = 2 * jnp.arange((size + 1) // 2, dtype=jnp.uint32)[:, None]
     first, second = (_mix(_mix(offset + (counters + i) * _GOLDEN) ^ mask) for i in (0, 1))
     # Signed conversions vectorise on every CPU.
