@@ -85,7 +85,11 @@ def _elementary(equation: Any, operands: list[float]) -> float:
 
 def _scan(params: dict[str, Any], operands: list[float]) -> list[float]:
     """Raise the carry's degrees until they settle; one that keeps growing is no polynomial."""
-    start, stop = params["num_consts"], params["num_consts"] + params["num_carry"]
+    if "num_consts" in params:  # before jax 0.12
+        start, carried = params["num_consts"], params["num_carry"]
+    else:
+        start, carried, _ = map(len, params["ft_in"].unpack())
+    stop = start + carried
     carry = operands[start:stop]
     while True:
         outputs = _walk(params["jaxpr"], [*operands[:start], *carry, *operands[stop:]])
