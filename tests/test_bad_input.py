@@ -37,6 +37,7 @@ MISTAKES = {
     "Check order": lambda: run(rj.Problem(squared_gap, squared_gap, 0, order=2)),
     "pure jax.numpy": lambda: run(rj.Problem(lambda x, t: np.sin(x).sum(), squared_gap, 0)),
     "not convex": lambda: run(rj.Problem(lambda x, t: -squared_gap(x, t), squared_gap, 0)),
+    "Neither cost has any curvature": lambda: run(rj.tracking(0, 0, 0)),
     "stage cost first": lambda: rj.Problem(rj.costs.SquaredMove(1), squared_gap, 0),
     "positive semi-definite": lambda: rj.CorrelatedErrors(np.zeros((5, 2)), [1], [[1, 2], [2, 1]]),
     "response has shape": lambda: rj.CorrelatedErrors(np.zeros(5), np.ones((3, 2, 1)), 1),

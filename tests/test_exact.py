@@ -125,3 +125,11 @@ def test_intervals_equal_known_values():
     assert_allclose(sample.tail_interval(90)[1:], stats.binomtest(10, 100).proportion_ci())
     assert_allclose(sample.quantile_interval(0.5), [50.5, 40, 61])
     assert sample.quantile_interval(0.99).high == np.inf
+
+
+def test_a_result_stacked_by_vmap_reads_as_each_alone():
+    def exact(step):
+        return rj.exact_regret(paper_problem(), rj.RHIG(1, step), paper_model(stages=3))
+
+    stacked = jax.vmap(exact)(jnp.array([0.2, 0.5])).quantile([0.1, 0.5, 0.9])
+    assert_allclose(stacked[:, 1], exact(0.5).quantile([0.1, 0.5, 0.9]))

@@ -35,10 +35,12 @@ def test_the_fit_recovers_a_known_model_whose_series_differ_in_units(shocks):
         assert_allclose(ours[lead], true[lead], atol=0.03 * true[lead].max())
 
 
-def test_the_fit_finds_gamma_and_sigma():
-    fitted = rj.fit_errors(rj.Autoregressive(0.7, 2.0, np.zeros(20_000)).sample(KEY, 4))
+def test_the_fit_finds_gamma_and_the_variance_of_the_shocks():
+    scenario = rj.Autoregressive(0.7, 2.0, np.zeros(200)).sample(KEY, 4)
+    fitted, level = rj.fit_errors(scenario), np.asarray(scenario.truth[:196, 0])
+    shocks = level - 0.7 * np.r_[0, level[:-1]]
     assert_allclose(fitted.response.ravel(), 0.7 ** np.arange(4), atol=1e-9)
-    assert_allclose(fitted.covariance, [[4.0]], rtol=0.03)
+    assert_allclose(fitted.covariance, [[shocks.var(ddof=1)]])
 
 
 def test_redrawn_errors_are_the_models_around_the_real_truth():

@@ -230,3 +230,11 @@ def test_the_command_line_offers_each_kind(rhig, wide):
     problem = rj.Problem(costs.Asymmetric(4, 1, 0.5), move, 0, ramp=0.3)
     expected = rj.offline_optimum(problem, rj.read_archive(wide).scenario.truth).cost
     assert (code, json.loads(out)["optimal_cost"]) == (0, pytest.approx(float(expected)))
+
+
+def test_a_forced_climb_far_from_zero_is_still_feasible_in_float32():
+    floor = rj.ByStage(np.r_[np.zeros(7), 1e4 + 0.7])
+    problem = rj.tracking(1, 1, 1e4, feasible=rj.Box(floor, 2e4), ramp=0.1)
+    low = np.full((8, 1), 9990, np.float32)
+    run = rj.simulate(problem, rj.MPC(3), rj.Scenario(low, low))
+    assert_allclose(run.actions[:, 0], 1e4 + 0.1 * np.arange(8), atol=5e-3)

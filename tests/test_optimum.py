@@ -141,3 +141,41 @@ def test_a_changed_closure_or_leaf_is_never_run_stale():
             assert_allclose(
                 rj.offline_optimum(rj.Problem(cost, squared_gap, 0.0), truth).cost, expected
             )
+
+
+FAR = {
+    "tracking in a box": (rj.costs.Quadratic(), rj.costs.SquaredMove(50.0), None),
+    "own quadratic": (squared_gap, rj.costs.SquaredMove(500.0), None),
+    "asymmetric": (rj.costs.Asymmetric(4.0), rj.costs.SquaredMove(50.0), None),
+    "kink and ramp": (rj.costs.Quadratic(), rj.costs.AbsoluteMove(1.0), 1.0),
+    "a kink that stops every move": (rj.costs.Huber(1.0), rj.costs.AbsoluteMove(99.0), None),
+}
+
+
+@pytest.mark.parametrize("name", FAR)
+def test_float32_far_from_zero_gives_what_it_gives_at_zero(name):
+    stage_cost, move, ramp = FAR[name]
+    wave = np.round(64 * np.sin(np.arange(20) / 2)) / 16  # exact in float32 at either level
+
+    def run(level, dtype):
+        box = rj.Box(level - 3, level + 3)
+        problem = rj.Problem(stage_cost, move, level, feasible=box, ramp=ramp)
+        truth = (level + wave).astype(dtype)
+        return rj.simulate(problem, rj.MPC(4), rj.Scenario(truth, truth[:, None]))
+
+    near, far = run(0.0, np.float64), run(1e4, np.float32)
+    assert_allclose(far.optimal_actions - 1e4, near.optimal_actions, atol=2e-3)
+    assert_allclose(far.actions - 1e4, near.actions, atol=5e-3)
+
+
+def test_a_users_pytree_can_vary_by_stage():
+    class Weighted(eqx.Module):
+        weight: object
+        unused: object = None
+
+        def __call__(self, x, theta):
+            return self.weight * squared_gap(x, theta)
+
+    weights, truth = rj.ByStage(np.arange(1, 10)), random_scenario().truth
+    own = rj.offline_optimum(rj.Problem(Weighted(weights), squared_gap, 0.0), truth)
+    assert_allclose(own.cost, rj.offline_optimum(rj.tracking(weights, 1.0, 0.0), truth).cost)

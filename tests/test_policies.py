@@ -115,3 +115,9 @@ def test_a_controller_with_no_end_equals_a_longer_run():
     scenario, problem = random_scenario(stages=14), rj.tracking(1.0, 2.0, 0.0)
     live = live_actions(rj.Controller(problem, rj.RHIG(3)), scenario, stop=9)
     assert_allclose(live, rj.simulate(problem, rj.RHIG(3), scenario).actions[:9], atol=1e-12)
+
+
+def test_a_start_far_up_a_steep_cost_does_not_stall_the_run():
+    load = np.full(60, 50.0)
+    run = rj.simulate(rj.data_centre(200, 0.0), rj.RHIG(4), rj.Scenario(load, load[:, None]))
+    assert run.actions[30:].min() > 55

@@ -120,3 +120,10 @@ def test_a_users_model_and_cost_can_be_tuned():
     problem = rj.Problem(soft_cost, squared_gap, 0.0)
     result = rj.tune(problem, rj.RHIG(1), Jitter(), steps=10, draws=16)
     assert result.score < result.untuned
+
+
+@pytest.mark.filterwarnings("error")
+def test_tuning_heeds_weights_that_lie_past_its_training_data():
+    problem = rj.tracking(1.0, rj.ByStage(np.r_[np.full(180, 0.5), np.full(60, 5.0)]), 0.0)
+    result = rj.tune(problem, rj.RHIG(3), biased(), steps=30)
+    assert result.score < 2 * result.untuned

@@ -38,6 +38,14 @@ class _Fixed:
             return False
 
 
+def _is_number(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, float)
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
+
+
 class UserFunction(eqx.Module):
     """A callable as a pytree whose leaves are its numbers.
 
@@ -52,12 +60,9 @@ class UserFunction(eqx.Module):
     program: _Program | None = eqx.field(static=True, repr=False)
 
     def __init__(self, function: Any, method: str = "__call__") -> None:
-        structure: Any
-        leaves, structure = jax.tree.flatten(function)
-        numeric = [eqx.is_array(leaf) or isinstance(leaf, float) for leaf in leaves]
-        pairs = list(zip(leaves, numeric, strict=True))
-        self.function = structure.unflatten([jnp.asarray(x) if n else None for x, n in pairs])
-        self.fixed = (_Fixed(structure), *(_Fixed(None if n else x) for x, n in pairs))
+        self.function, rest = eqx.partition(function, _is_number)
+        self.function = jax.tree.map(jnp.asarray, self.function)
+        self.fixed = tuple(map(_Fixed, jax.tree.leaves(rest, is_leaf=_is_none)))
         self.closure, self.method, self.program = (), method, None
 
     def __call__(self, *args: Any) -> Any:
@@ -65,9 +70,11 @@ class UserFunction(eqx.Module):
         if self.program is not None:
             run = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.closure))
             return run(*numbers, *args)[0]
-        structure, *fixed = (item.value for item in self.fixed)
-        remaining = iter(numbers)
-        whole = structure.unflatten([next(remaining) if x is None else x for x in fixed])
+        slots, structure = jax.tree.flatten(self.function, is_leaf=_is_none)
+        pairs = zip(slots, self.fixed, strict=True)
+        whole = jax.tree.unflatten(
+            structure, [other.value if x is None else x for x, other in pairs]
+        )
         return getattr(whole, self.method)(*args)
 
     def traced(self, narrow: Callable[[Any], Any], *args: jax.ShapeDtypeStruct) -> "UserFunction":

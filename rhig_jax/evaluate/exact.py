@@ -127,6 +127,8 @@ def _floor(problem: Instance, model: NoiseModel) -> Scalar:
 
 @partial(jax.jit, static_argnames="what")
 def _read(result: ExactRegret, points: Array, what: str) -> Array:
+    if result.std.ndim:  # stacked by vmap
+        return jax.vmap(lambda one: _read(one, points, what), out_axes=points.ndim)(result)
     certain = result.std == 0
     unit = lax.stop_gradient(jnp.where(certain, 1, result.std))
     # With no noise any law will do, as long as it keeps the unused branch finite.

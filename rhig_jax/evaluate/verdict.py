@@ -27,6 +27,11 @@ def judge(problem: Instance, policy: Policy, regrets: Array, converged: Array) -
             f"The costs are not convex: a Hessian has the eigenvalue {constants.alpha:.3g}, so "
             "there is no optimum to measure regret against. Check the signs of their terms."
         )
+    if constants is not None and constants.L == 0 and not np.isfinite(values).all():
+        raise InputError(
+            "Neither cost has any curvature, so there is no step size and no one best path. Give "
+            "a miss or a move (alpha or beta) a weight above zero."
+        )
     if not solved.all():
         raise ConvergenceError(
             f"The hindsight optimum or a solve inside {policy.name} did not converge"

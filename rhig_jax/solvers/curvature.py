@@ -20,6 +20,7 @@ from rhig_jax.problems.staging import at_stage, schedule_lengths
 from rhig_jax.solvers.objective import OneStage
 from rhig_jax.solvers.solve import minimise
 
+_STEEPEST = 10  # times the curvature at the best actions; default steps guard against the rest
 _MARGIN = 1.25  # on an estimated smoothness, since the probes cannot be everywhere
 
 
@@ -61,7 +62,11 @@ def _estimate(problem: Instance, forecast: Array) -> Constants:
     best = jnp.where(found[None, None], best, starts)[0].T
     between = [best + share * (start[None] - best) for share in (-0.25, 0.0, 0.5, 1.0)]
     actions = jax.vmap(lambda x: problem.project(stage, x))(jnp.concatenate([*between, best[::-1]]))
-    return _measure(problem, actions, jnp.tile(forecast, (5, 1)))
+    anywhere = _measure(problem, actions, jnp.tile(forecast, (5, 1)))
+    # A start far up a steep wall would otherwise make every later step vanishingly small.
+    settled = _STEEPEST * _measure(problem, best, forecast).L
+    steep = (settled > 0) & (settled < anywhere.l_f)
+    return replace(anywhere, l_f=jnp.where(steep, settled, anywhere.l_f))
 
 
 class _StageCostAlone(OneStage):

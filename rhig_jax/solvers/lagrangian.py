@@ -62,7 +62,7 @@ class _Iterate(NamedTuple):
 
 
 def solve(segment: Segment, start: Paths) -> Solution:
-    """The best path, made exactly feasible."""
+    """The best path, feasible to within the tolerance."""
     options, eps = segment.problem.solver, jnp.finfo(start.dtype).eps
     tolerance = options.tolerance_for(start)
     stiffest = 1e7 if start.dtype == jnp.float64 else 300.0
@@ -75,8 +75,10 @@ def solve(segment: Segment, start: Paths) -> Solution:
     def scales(path: Paths) -> tuple[Array, Array]:
         """The size of the path, and the unit of curvature."""
         slope, bend = jax.jvp(segment.gradient, (path,), (jagged(path),))
-        size = largest(path) + largest(start) + largest(segment.history)
         terms = largest(slope) + data_scale(segment, path)
+        # A path that stays at zero has no size of its own, but is pulled about this far.
+        pulled = jnp.fmin(terms / largest(bend), largest(segment.parameters))
+        size = largest(path) + largest(start) + largest(segment.history) + pulled
         unit = largest(bend) + terms / jnp.where(size > 0, size, 1)
         unit = jnp.where(unit > 0, unit, 1)
         return jnp.maximum(size, eps * terms / unit), unit
@@ -139,8 +141,7 @@ def solve(segment: Segment, start: Paths) -> Solution:
         start, zeros, zeros, zeros, 10 * unit, unit * jnp.inf, unit, jnp.ones_like(unit)
     )
     _, last = lax.while_loop(unfinished, iterate, (jnp.zeros((), int), first))
-    path = segment.obey_ramp(segment.project(last.path))
-    return Solution(path, last.excess <= 0, 1 / last.unit, last.on_moves)
+    return Solution(last.path, last.excess <= 0, 1 / last.unit, last.on_moves)
 
 
 def _kink_weights(segment: Segment, now: _Iterate) -> tuple[Paths, Paths, Paths]:

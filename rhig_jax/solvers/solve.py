@@ -9,6 +9,7 @@ from jax import lax
 from rhig_jax.core.arrays import Flags, Paths
 from rhig_jax.solvers import accelerated, implicit, lagrangian
 from rhig_jax.solvers.banded import Banded, factor
+from rhig_jax.solvers.centring import Centred, can_centre
 from rhig_jax.solvers.objective import Objective, Segment, Solution
 
 
@@ -50,18 +51,27 @@ def _needs_multipliers(objective: Objective) -> bool:
     return isinstance(objective, Segment) and (problem.kinked or problem.ramp is not None)
 
 
+def _descend(objective: Objective, start: Paths) -> Solution:
+    if isinstance(objective, Segment) and _needs_multipliers(objective):
+        return lagrangian.solve(objective, start)
+    if (curvature := objective.curvature()) is None:
+        return accelerated.descend(objective, start)
+    return accelerated.descend_quadratic(objective, start, *curvature)
+
+
 @jax.custom_jvp
 def _iterate(objective: Objective, start: Paths) -> Solution:
-    curvature = objective.curvature()
-    if isinstance(objective, Segment) and _needs_multipliers(objective):
-        solution = lagrangian.solve(objective, start)
-    elif curvature is None:
-        solution = accelerated.descend(objective, start)
+    if isinstance(objective, Segment) and can_centre(objective):
+        centre = objective.history[-1:]
+        solution = _descend(Centred(objective), start - centre)
+        path = objective.project(centre + solution.path)
     else:
-        solution = accelerated.descend_quadratic(objective, start, *curvature)
-    convex = curvature is None or curvature[0] >= 0
+        solution = _descend(objective, start)
+        path = objective.project(solution.path) if _needs_multipliers(objective) else solution.path
+    path = objective.obey_ramp(path) if isinstance(objective, Segment) else path
+    convex = (curvature := objective.curvature()) is None or curvature[0] >= 0
     # A float, because a custom derivative cannot carry a flag.
-    return solution._replace(converged=(solution.converged & convex).astype(start.dtype))
+    return solution._replace(path=path, converged=(solution.converged & convex).astype(path.dtype))
 
 
 @_iterate.defjvp

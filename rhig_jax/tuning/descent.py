@@ -11,6 +11,8 @@ from jax import Array
 
 from rhig_jax.core.arrays import Scalar
 from rhig_jax.policies.policy import Policy
+from rhig_jax.problems.instance import Instance
+from rhig_jax.problems.staging import schedule_lengths
 from rhig_jax.tuning.coordinates import Coordinates, Offsets
 from rhig_jax.tuning.result import History
 from rhig_jax.tuning.targets import Target
@@ -25,6 +27,30 @@ def default_optimiser(steps: int) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.95))
 
 
+def stable_origin(
+    target: Target, coordinates: Coordinates, problem: Instance, per_iteration: bool
+) -> Offsets:
+    """Where to start: the policy as given, or with estimated curvature its best shorter steps.
+
+    Default steps guard themselves against a poor estimate. Written out to be tuned, they do not.
+    """
+    origin = coordinates.origin(per_iteration)
+    if problem.constants.source != "estimated":
+        return origin
+    shorter = [
+        {k: x - 1.5 * i * k.endswith("step_size") for k, x in origin.items()} for i in range(8)
+    ]
+    values = [float(_check(target, coordinates, offsets)) for offsets in shorter]
+    return shorter[int(np.argmin(np.nan_to_num(values, nan=np.inf)))]
+
+
+def is_stable(problem: Instance, policy: Policy) -> bool:
+    """Whether steps that suit the stages seen also suit weights that are still to come."""
+    if not schedule_lengths((problem.f, problem.d, problem.kinks)):
+        return True
+    return policy.amplification(policy.surrogate(problem).constants, problem.stages or 1) <= 1
+
+
 def descend(
     target: Target,
     coordinates: Coordinates,
@@ -32,6 +58,7 @@ def descend(
     optimiser: optax.GradientTransformation,
     steps: int,
     patience: int,
+    stable: Callable[[Policy], bool],
     report: Callable[[int], None],
 ) -> tuple[Policy, float, History]:
     """The best policy seen, the value that made it so, and the history."""
@@ -55,7 +82,7 @@ def descend(
         return float(_check(target, coordinates, offsets))
 
     # Outside jit once, so that a start that diverges or does not converge raises.
-    best, best_value, best_step = offsets, float(target.check(coordinates.start)), 0
+    best, best_value, best_step = offsets, float(target.check(coordinates.policy(offsets))), 0
     unit = abs(best_value) or 1.0
     data = (target, coordinates, jnp.asarray(unit, coordinates.error.dtype))
     state, damping, rows, first = optimiser.init(offsets), 1.0, [], None
@@ -68,7 +95,7 @@ def descend(
         if target.validates and (step % _CHECK_EVERY == 0 or step == steps):
             checked = check(offsets) if step else best_value
         rows.append((loss, checked))
-        if checked < best_value:
+        if checked < best_value and stable(coordinates.policy(offsets)):
             best, best_value, best_step = offsets, checked, step
         if not loss <= _BLOWN_UP * first:
             moved, state, damping = best, optimiser.init(best), damping / 4

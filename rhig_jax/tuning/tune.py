@@ -1,6 +1,7 @@
 """Tune a policy on a model, on its exact regret, or on a recorded history."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -20,7 +21,7 @@ from rhig_jax.forecasts.scenario import Scenario
 from rhig_jax.policies.policy import Policy
 from rhig_jax.problems.problem import Problem
 from rhig_jax.tuning.coordinates import Choice, Coordinates
-from rhig_jax.tuning.descent import default_optimiser, descend
+from rhig_jax.tuning.descent import default_optimiser, descend, is_stable, stable_origin
 from rhig_jax.tuning.result import Tuning
 from rhig_jax.tuning.targets import VALIDATION, ExactTarget, RecordedTarget, SampledTarget, Target
 
@@ -83,9 +84,9 @@ def tune(
             )
         prepare(problem, policy, data)
         target = RecordedTarget(problem, data, holdout, validation)
-        seen, example = target.training.problem, target.training.scenario
+        whole, example = data, target.training.scenario
     else:
-        seen, example = problem, as_model(data).sample(jax.random.key(0), policy.leads)
+        whole = example = as_model(data).sample(jax.random.key(0), policy.leads)
         target = _model_target(problem, policy, data, tail, exact, key, draws)
 
     starts = [policy] if windows is None else [policy.with_window(w) for w in windows]
@@ -97,11 +98,15 @@ def tune(
         def on_step(step: int, before: int = index * steps) -> None:
             report(before + step, len(starts) * steps)
 
-        instance, start = prepare(seen, start, example)
+        # The whole horizon, whose weights are known in advance. Of the data it reads one forecast.
+        instance, start = prepare(problem, start, whole)
         coordinates = Coordinates(start.explicit(instance), _typical_error(example), train)
         optimiser = default_optimiser(steps) if optimizer is None else optimizer
-        origin = coordinates.origin(per_iteration)
-        runs.append(descend(target, coordinates, origin, optimiser, steps, patience, on_step))
+        origin = stable_origin(target, coordinates, instance, per_iteration)
+        stable = partial(is_stable, instance)
+        runs.append(
+            descend(target, coordinates, origin, optimiser, steps, patience, stable, on_step)
+        )
     report(len(starts) * steps, len(starts) * steps)
     kept = min(range(len(runs)), key=lambda index: runs[index][1])
     best, _, history = runs[kept]
