@@ -121,3 +121,12 @@ def test_a_start_far_up_a_steep_cost_does_not_stall_the_run():
     load = np.full(60, 50.0)
     run = rj.simulate(rj.data_centre(200, 0.0), rj.RHIG(4), rj.Scenario(load, load[:, None]))
     assert run.actions[30:].min() > 55
+
+
+@pytest.mark.parametrize("own", [False, True])
+@pytest.mark.parametrize("alpha", [0.0, 2.0])
+def test_the_shortcut_for_the_default_first_guess_equals_stepping(alpha, own):
+    problem, scenario = rj.tracking(alpha, 1.0, 3.0, feasible=rj.Ball(0.8)), random_scenario()
+    policy = rj.RHIG(1, init=rj.OGD(own_forecast=own))
+    live = live_actions(rj.Controller(problem, policy, 9), scenario)
+    assert_allclose(rj.simulate(problem, policy, scenario).actions, live, atol=1e-12)

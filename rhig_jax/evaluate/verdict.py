@@ -45,8 +45,10 @@ def judge(problem: Instance, policy: Policy, regrets: Array, converged: Array) -
         )
     growth = 1.0 if constants is None else policy.amplification(constants, problem.stages or 1)
     if growth > _TOLERATED_AMPLIFICATION:
+        guessed = constants is not None and constants.source == "estimated"
+        verdict = "may diverge, by the estimated curvature" if guessed else "diverges"
         warnings.warn(
-            f"{policy.name} diverges: its steps can multiply an error by {growth:.3g}. {advice}",
+            f"{policy.name} {verdict}: its steps can multiply an error by {growth:.3g}. {advice}",
             DivergenceWarning,
             stacklevel=3,
         )

@@ -15,6 +15,7 @@ from rhig_jax.policies.policy import State, require_strong_convexity, tunable
 from rhig_jax.problems.constants import Constants
 from rhig_jax.problems.instance import Instance
 from rhig_jax.problems.sets import Ball, Box
+from rhig_jax.problems.stage_costs import Quadratic
 from rhig_jax.problems.staging import as_rows
 
 
@@ -35,6 +36,10 @@ class Initialiser(eqx.Module):
         self, problem: Instance, stage: Stage, state: State, last: Parameter, own: Parameter
     ) -> tuple[State, Action]:
         """A feasible guess for a later stage, from forecasts of the stage before and of its own."""
+
+    def lands_on_forecast(self, problem: Instance) -> bool:
+        """Whether each guess is the forecast that it reads, projected, whatever came before."""
+        return False
 
     def check(self, problem: Instance) -> None:
         """Refuse a problem outside this initialiser's scope."""
@@ -105,6 +110,14 @@ class OGD(GradientInitialiser):
     @property
     def looks_ahead(self) -> bool:
         return self.own_forecast
+
+    def lands_on_forecast(self, problem: Instance) -> bool:
+        # With one weight, the default step is Newton's.
+        round_bowl = (
+            isinstance(problem.f, Quadratic) and getattr(problem.f.weight, "shape", None) == ()
+        )
+        exact = problem.declared is None and problem.derived is not None and problem.quadratic
+        return round_bowl and exact and self.step_size is None
 
     def guess(
         self, problem: Instance, stage: Stage, state: Action, last: Parameter, own: Parameter

@@ -231,7 +231,13 @@ class RecedingGradient(Policy):
         first = _first_guess(problem)
         start = (self.initialiser.start(problem, first), first[None])
         state, first = jax.tree.map(lambda leaf: repeat_draws(leaf, behind.shape[-1]), start)
-        later = lax.scan(guess, state, (jnp.arange(1, len(behind)), behind[:-1], ahead[1:]))[1]
+        stages = jnp.arange(1, len(behind))
+        if self.initialiser.lands_on_forecast(problem):
+            read = ahead[1:] if self.initialiser.looks_ahead else behind[:-1]
+            moved = jnp.where(problem.constants.l_f > 0, read, first)
+            later = over_paths(problem.project)(stages, moved)
+        else:
+            later = lax.scan(guess, state, (stages, behind[:-1], ahead[1:]))[1]
         return pad_stages(later, 1, 0) + pad_stages(first, 0, len(later))
 
     def _update_all(
