@@ -2,6 +2,8 @@
 
 import json
 
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -45,3 +47,13 @@ def test_bad_options_exit_2_with_one_message(rhig, wide, options, message):
 def test_a_missing_file_exits_2(rhig, tmp_path):
     code, _, err = rhig("compare", tmp_path / "absent.csv", "--beta", 1)
     assert code == 2 and "absent.csv" in err
+
+
+def test_each_model_of_a_nixtla_file_is_compared(rhig, tmp_path):
+    rows = [(t + lead, t, np.sin(t + lead)) for t in range(30) for lead in (1, 2)]
+    frame = pd.DataFrame(rows, columns=["ds", "cutoff", "y"]).assign(unique_id="a")
+    frame.assign(right=frame.y, high=frame.y + 1).to_csv(tmp_path / "cv.csv.gz", index=False)
+    options = "--beta 0 --policies mpc --windows 2 --json"
+    results = json.loads(rhig("compare", tmp_path / "cv.csv.gz", *options.split())[1])["results"]
+    regrets = {row["policy"]: row["regret"] for row in results}
+    assert regrets == pytest.approx({"mpc on right": 0, "mpc on high": 31 / 2})

@@ -36,7 +36,9 @@ def compare(
     windows: Annotated[str, typer.Option(help="Comma-separated lookaheads.")] = "1,6,12",
     load: Annotated[
         list[Path] | None,
-        typer.Option(help="Add a saved policy. With no --beta, its problem is used too."),
+        typer.Option(
+            metavar="FILE", help="Add a saved policy. With no --beta, its problem is used too."
+        ),
     ] = None,
     draws: Annotated[
         int | None, typer.Option(min=2, help="Also redraw the errors this many times.")

@@ -54,5 +54,5 @@ class Shown:
         return True
 
 
-class Result(eqx.Module, Shown):
+class Result(Shown, eqx.Module):
     """An immutable pytree that shows itself."""
