@@ -147,6 +147,7 @@ FAR = {
     "tracking in a box": (rj.costs.Quadratic(), rj.costs.SquaredMove(50.0), None),
     "own quadratic": (squared_gap, rj.costs.SquaredMove(500.0), None),
     "asymmetric": (rj.costs.Asymmetric(4.0), rj.costs.SquaredMove(50.0), None),
+    "own smooth cost": (soft_cost, rj.costs.SquaredMove(50.0), None),
     "kink and ramp": (rj.costs.Quadratic(), rj.costs.AbsoluteMove(1.0), 1.0),
     "a kink that stops every move": (rj.costs.Huber(1.0), rj.costs.AbsoluteMove(99.0), None),
 }
@@ -163,9 +164,10 @@ def test_float32_far_from_zero_gives_what_it_gives_at_zero(name):
         truth = (level + wave).astype(dtype)
         return rj.simulate(problem, rj.MPC(4), rj.Scenario(truth, truth[:, None]))
 
+    slack = 1e-2 if stage_cost is soft_cost else 1e-3  # its tolerance is 1e-6 of the level
     near, far = run(0.0, np.float64), run(1e4, np.float32)
-    assert_allclose(far.optimal_actions - 1e4, near.optimal_actions, atol=2e-3)
-    assert_allclose(far.actions - 1e4, near.actions, atol=5e-3)
+    assert_allclose(far.optimal_actions - 1e4, near.optimal_actions, atol=2 * slack)
+    assert_allclose(far.actions - 1e4, near.actions, atol=5 * slack)
 
 
 def test_a_users_pytree_can_vary_by_stage():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rhig_jax.core.arrays import Paths, Scalar, choose
-from rhig_jax.solvers.objective import Objective, Solution, data_scale, inner, jagged, largest
+from rhig_jax.solvers.objective import Objective, Solution, inner, jagged, largest
 
 _ROUND = 8  # iterations between tests, which cost more than an iteration does
 
@@ -27,7 +27,7 @@ def descend_quadratic(
     # The error can be 1 / ratio times the residual, so a stiff problem must do better.
     asked = options.tolerance_for(start)
     tolerance = jnp.minimum(asked, asked**0.5 * ratio)
-    floor = largest(start) + step * data_scale(objective, start)
+    floor = largest(start) + step * objective.data_scale(start)
 
     def advance(path: Paths) -> Paths:
         return objective.project(path - step * objective.gradient(path))
@@ -82,7 +82,7 @@ def descend(objective: Objective, start: Paths) -> Solution:
         now = lax.fori_loop(0, _ROUND, iterate, last)
         slope, curvature, direction = _probe(objective, now.path, direction)
         size = largest(now.path) + largest(start)
-        scale = largest(slope) + curvature * size + data_scale(objective, now.path)
+        scale = largest(slope) + curvature * size + objective.data_scale(now.path)
         # Not the working step: one that has shrunk to nothing would pass any test.
         natural = jnp.where((size > 0) & (scale > 0), size / scale, now.step)
         residual = largest(objective.project(now.path - natural * slope) - now.path)

@@ -7,12 +7,13 @@ both would hide errors that matter: in float32, a path near 10,000 could end 0.3
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from rhig_jax.core.arrays import Paths, clip
+from rhig_jax.core.arrays import Paths, Scalar, clip, replace
 from rhig_jax.problems.moves import SquaredMove
 from rhig_jax.problems.sets import Box
 from rhig_jax.problems.stage_costs import StageCost
-from rhig_jax.solvers.objective import Objective, Segment
+from rhig_jax.solvers.objective import Objective, Segment, largest
 
 
 class Centred(Segment):
@@ -43,18 +44,40 @@ class Centred(Segment):
     def gradient(self, path: Paths) -> Paths:
         if _reads_only_gaps(self):
             return super().gradient(path)
-        centre = jnp.broadcast_to(self.original.history[-1:], path.shape)
-        return jnp.add(*jax.jvp(self.original.gradient, (centre,), (path,)))
+        if self.problem.quadratic:
+            return jnp.add(*jax.jvp(self.original.gradient, (self._centre,), (path,)))
+        # The stiffness is in the moves, which stay exact. Only the stage cost sees rounding.
+        moves = replace(self, problem=replace(self.problem, f=_nothing))
+        return Segment.gradient(moves, path) + self._stage_gradient(self._centre + path)
+
+    def data_scale(self, path: Paths) -> Array:
+        if _reads_only_gaps(self) or self.problem.quadratic:
+            return super().data_scale(path)
+        rounding = jax.jvp(self._stage_gradient, (self._centre + path,), (self._centre,))[1]
+        return super().data_scale(path) + largest(rounding)
+
+    @property
+    def _centre(self) -> Paths:
+        return jnp.broadcast_to(
+            self.original.history[-1:], (len(self.parameters), *self.history.shape[1:])
+        )
+
+    def _stage_gradient(self, actions: Paths) -> Paths:
+        return Segment.gradient(replace(self, problem=replace(self.problem, d=_nothing)), actions)
 
     def project(self, path: Paths) -> Paths:
         return clip(path, self.lower, self.upper)
 
 
 def can_centre(objective: Objective) -> bool:
-    """Whether the gradient and the projection can be had from an offset with no loss of digits."""
+    """Whether the gradient and the projection can be had from an offset with little loss."""
     problem = objective.problem
-    exact = problem.quadratic or _reads_only_gaps(objective)
+    exact = problem.quadratic or isinstance(problem.d, SquaredMove)
     return exact and isinstance(objective, Segment) and isinstance(problem.feasible, Box | None)
+
+
+def _nothing(*arrays: Array) -> Scalar:
+    return jnp.zeros((), arrays[0].dtype)
 
 
 def _reads_only_gaps(objective: Objective) -> bool:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from rhig_jax.core.arrays import Paths, choose, clip, delayed, pad_stages
 from rhig_jax.solvers.banded import factor
-from rhig_jax.solvers.objective import Segment, Solution, data_scale, inner, jagged, largest
+from rhig_jax.solvers.objective import Segment, Solution, inner, jagged, largest
 
 _WORTH = 25  # one Newton step counts as this many of the iterations that the options allow
 _GROWTH = 30  # of the penalty, whenever the violation has not fallen a hundredfold
@@ -75,7 +75,7 @@ def solve(segment: Segment, start: Paths) -> Solution:
     def scales(path: Paths) -> tuple[Array, Array]:
         """The size of the path, and the unit of curvature."""
         slope, bend = jax.jvp(segment.gradient, (path,), (jagged(path),))
-        terms = largest(slope) + data_scale(segment, path)
+        terms = largest(slope) + segment.data_scale(path)
         # A path that stays at zero has no size of its own, but is pulled about this far.
         pulled = jnp.fmin(terms / largest(bend), largest(segment.parameters))
         size = largest(path) + largest(start) + largest(segment.history) + pulled

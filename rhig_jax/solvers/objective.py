@@ -72,6 +72,14 @@ class Objective(eqx.Module):
         slope = jax.grad(lambda x: self.smooth_costs(x).sum())(path)
         return jnp.where(self.live, slope, 0)
 
+    def data_scale(self, path: Paths) -> Array:
+        """The size of the data's share of the gradient, below which rounding hides progress."""
+
+        def slope(parameters: Paths) -> Paths:
+            return replace(self, parameters=parameters).gradient(path)
+
+        return largest(jax.jvp(slope, (self.parameters,), (self.parameters,))[1])
+
     def project(self, path: Paths) -> Paths:
         """Each row onto its stage's set."""
         return jnp.asarray(over_paths(self.problem.project)(self.stages, path))
@@ -165,15 +173,6 @@ def largest(path: Paths) -> Array:
 def inner(left: Paths, right: Paths) -> Array:
     """The inner product in each draw, as `[1, 1, B]`."""
     return jnp.sum(left * right, axis=(0, 1), keepdims=True)
-
-
-def data_scale(objective: Objective, path: Paths) -> Array:
-    """The size of the parameters' share of the gradient, below which rounding hides progress."""
-
-    def slope(parameters: Paths) -> Paths:
-        return replace(objective, parameters=parameters).gradient(path)
-
-    return largest(jax.jvp(slope, (objective.parameters,), (objective.parameters,))[1])
 
 
 def jagged(like: Paths) -> Paths:
