@@ -84,6 +84,13 @@ def test_a_saved_file_gives_the_clean_result_and_counts_its_repairs(tmp_path, na
         assert f"{kind[1:]}: {count}." in str(archive)
 
 
+@pytest.mark.parametrize("marks", [";.", ";,", "\t."])
+def test_an_aemo_report_may_be_saved_with_another_delimiter(tmp_path, marks):
+    saved = archives.aemo()[0].translate(str.maketrans(",.", marks))
+    (path,) = save(tmp_path, saved)
+    assert_is_the_history(read_archive(path, actuals=path))
+
+
 @pytest.mark.parametrize(
     "form",
     [

@@ -45,8 +45,8 @@ def read_delimited(
         delimiter, rows = _split(sample)
         if not any(tidy(cell) for row in rows for cell in row):
             raise InputError(f"{name} is empty at its start. Give a table with a row per time.")
-        if any(row[:1] == ["I"] for row in rows[:5]) and any(row[:1] == ["D"] for row in rows):
-            start, header, count = _report_table(name, text, options, account, actuals)
+        if _is_report(rows):
+            start, header, count = _report_table(name, text, delimiter, options, account, actuals)
             rows = []
         else:
             (start, header), count = find_header(rows, account), None
@@ -130,26 +130,40 @@ def _split(lines: list[str]) -> tuple[str, list[list[str]]]:
         width, count = widths.most_common(1)[0] if widths else (0, 0)
         return count if width > 1 else 0
 
-    best = max("\t;|,", key=agreeing)
+    # A report's tables differ in width, but its rows' marks show the delimiter.
+    best = max("\t;|,", key=lambda delimiter: (_is_report(rows(delimiter)), agreeing(delimiter)))
     if not agreeing(best):
         best = " " if agreeing(" ") else ","
     return best, rows(best)
 
 
+def _is_report(rows: list[list[str]]) -> bool:
+    return any(row[:1] == ["I"] for row in rows[:5]) and any(row[:1] == ["D"] for row in rows)
+
+
 def _report_table(
-    name: str, text: Callable[[], IO[str]], options: Options, account: Account, actuals: bool
+    name: str,
+    text: Callable[[], IO[str]],
+    delimiter: str,
+    options: Options,
+    account: Account,
+    actuals: bool,
 ) -> tuple[int, list[str], int]:
     """One table of an AEMO report, where `I` starts a header, `D` a row and `C` a comment."""
     headers: dict[int, list[str]] = {}
     counts: Counter[int] = Counter()
     with text() as stream:
         for number, line in enumerate(stream, 1):
-            if line.startswith(("I,", '"I",')):
-                headers[start := number] = [tidy(cell) for cell in next(csv.reader([line]))]
-            elif headers and line.startswith(("D,", '"D",')):
+            kind = line.partition(delimiter)[0].strip('" ')
+            if kind == "I":
+                cells = next(csv.reader([line], delimiter=delimiter))
+                headers[start := number] = [tidy(cell) for cell in cells]
+            elif kind == "D" and headers:
                 counts[start] = number - start
     if not counts:
-        raise InputError(f"{name} looks like an AEMO report but has no rows. Save it with commas.")
+        raise InputError(
+            f"{name} looks like an AEMO report, but no D row follows an I header. Give all of it."
+        )
     setting = "actual_column" if actuals else "forecast_column"
     wanted = {names.plain(column) for column in listed(getattr(options, setting))}
     fits = [i for i in counts if wanted <= set(map(names.plain, headers[i]))] or list(counts)
