@@ -60,6 +60,13 @@ def test_noise_is_normal_and_independent(dtype):
         assert np.abs(np.corrcoef(both) - np.eye(38)).max() < 4.5 / np.sqrt(200_000)
 
 
+@pytest.mark.parametrize("first", [0, 2**31 - 3, 2**32 - 7])
+def test_a_draws_key_is_jaxs_fold_in(first):
+    key = jax.random.split(jax.random.key(first))[0]
+    expected = [jax.random.key_data(jax.random.fold_in(key, first + i)) for i in range(7)]
+    assert np.array_equal(jax.random.key_data(draw_keys(key, np.uint32(first), 7)), expected)
+
+
 def test_both_precisions_draw_the_same_noise():
     keys = draw_keys(KEY, 0, 1000)
     assert_allclose(normals(keys, (4,), jnp.float32), normals(keys, (4,), jnp.float64), atol=2e-4)

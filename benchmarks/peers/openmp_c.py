@@ -11,8 +11,6 @@ import numpy as np
 
 from benchmarks.planning import Planning
 
-LANES = 16
-
 
 @functools.cache
 def _library() -> ctypes.CDLL:
@@ -30,7 +28,8 @@ def monte_carlo(case: Planning, shocks: np.ndarray | None = None) -> np.ndarray:
     """The regret of every draw, from `[T, draws]` shocks if given."""
     out, given = np.empty(case.draws, np.float32), None
     if shocks is not None:
-        given = np.ascontiguousarray(shocks.reshape(case.stages, -1, LANES).transpose(1, 0, 2))
+        lanes = ctypes.c_int.in_dll(_library(), "lanes").value
+        given = np.ascontiguousarray(shocks.reshape(case.stages, -1, lanes).transpose(1, 0, 2))
     arrays = (case.mean, case.pivots, given, out)
     pointers = [None if a is None else a.ctypes.data_as(ctypes.c_void_p) for a in arrays]
     _library().regrets(*case[:3], *map(ctypes.c_float, case[3:]), *pointers)

@@ -1,10 +1,18 @@
-/* RHIG on the planning problem: 16 draws to a vector, OpenMP across cores, a hash for noise. */
+/* RHIG on the planning problem: a draw to each lane of a vector, OpenMP across cores, a hash for noise. */
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
+/* A vector wider than the machine's own would be kept in memory. */
+#if defined(__AVX512F__)
 #define LANES 16
+#elif defined(__AVX__)
+#define LANES 8
+#else
+#define LANES 4
+#endif
+const int lanes = LANES;
 typedef float vec __attribute__((vector_size(4 * LANES)));
 
 static inline uint32_t mix(uint32_t x) {

@@ -16,6 +16,8 @@ from jaxtyping import Float, PRNGKeyArray
 from rhig_jax.errors import InputError
 
 _GOLDEN = np.uint32(0x9E3779B9)
+_PARITY = np.uint32(0x1BD11BDA)
+_ROTATIONS = ((17, 29, 16, 24), (13, 15, 26, 6))
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
 
@@ -35,7 +37,7 @@ def as_key(key: Any) -> PRNGKeyArray:
 def draw_keys(key: PRNGKeyArray, first: Array | int, count: int) -> PRNGKeyArray:
     """The keys of `count` draws, from draw `first` on."""
     indices = jnp.asarray(first, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+    return jax.random.wrap_key_data(_fold_in(key, indices).T, impl="threefry2x32")
 
 
 def normals(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "... B"]:
@@ -48,7 +50,7 @@ def normals(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Flo
     """
     size = math.prod(shape)
     # Through Threefry once more, since the words of `jax.random.key(seed)` are mostly zeros.
-    offset, mask = jax.random.key_data(jax.vmap(jax.random.fold_in, (0, None))(keys, 0)).T[:, None]
+    offset, mask = _fold_in(keys, jnp.zeros(len(keys), jnp.uint32))[:, None]
     counters = 2 * jnp.arange((size + 1) // 2, dtype=jnp.uint32)[:, None]
     first, second = (_mix(_mix(offset + (counters + i) * _GOLDEN) ^ mask) for i in (0, 1))
     # Signed conversions vectorise on every CPU.
@@ -59,6 +61,25 @@ def normals(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Flo
     sine, cosine = _sine_and_cosine(angle)
     pairs = radius[None] * jnp.where(is_sine, sine[None], cosine[None])
     return pairs.reshape(-1, len(keys))[:size].reshape(*shape, len(keys))
+
+
+def _fold_in(keys: PRNGKeyArray, numbers: Array) -> Array:
+    """The words `[2, B]` of `jax.random.fold_in`, which on a CPU takes six times as long."""
+    first, second = jax.random.key_data(keys).T
+    schedule = (first, second, first ^ second ^ _PARITY)
+
+    def word(is_second: Array) -> Array:
+        left, right = jnp.broadcast_arrays(first, second + numbers)
+        for group in range(1, 6):
+            for bits in _ROTATIONS[group % 2]:
+                left += right
+                right = left ^ (right << bits | right >> (32 - bits))
+            left += schedule[group % 3]
+            right += schedule[(group + 1) % 3] + group
+        return jnp.where(is_second, right, left)
+
+    # A loop, or XLA would fuse this into the noise and repeat it for every number drawn.
+    return jnp.asarray(jax.lax.map(word, jnp.array([False, True])))
 
 
 def _mix(x: Array) -> Array:

@@ -41,6 +41,10 @@ class GradientSteps(RecedingGradient):
         self.step_size = per_iteration("step_size", step_size, checks.nonnegative)
         self.momentum = per_iteration("momentum", momentum, checks.floats)
 
+    @property
+    def remembers(self) -> bool:
+        return self.nesterov or self.momentum is not None
+
     @abc.abstractmethod
     def default_step(self, constants: Constants) -> Scalar:
         """The step size when none is given."""

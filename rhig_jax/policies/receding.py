@@ -24,7 +24,6 @@ from rhig_jax.core.arrays import (
     Scalar,
     Stage,
     choose,
-    delayed,
     over_draws,
     over_paths,
     pad_stages,
@@ -39,6 +38,8 @@ from rhig_jax.policies.initialisers import OGD, Initialiser
 from rhig_jax.policies.policy import Decision, Information, Policy, Rollout, State, tunable
 from rhig_jax.problems.constants import Constants
 from rhig_jax.problems.instance import Instance
+
+_WORTH_UNROLLING = 2**14  # numbers in a block; a smaller one is not worth the longer compilation
 
 
 class Neighbourhood(NamedTuple):
@@ -62,6 +63,12 @@ class Neighbourhood(NamedTuple):
 class _Pipeline(NamedTuple):
     guesser: State
     iterates: Array  # [K + 1, 2 r + 1, 2, n]: each iteration's newest actions, and what they were
+    converged: Array
+
+
+class _Sweeps(NamedTuple):
+    # Newest first, then a spare. Each has `r` fixed rows at either end, so a neighbour is a slice.
+    paths: list[Paths]
     converged: Array
 
 
@@ -94,6 +101,11 @@ class RecedingGradient(Policy):
     @property
     def leads(self) -> int:
         return max(self.window + self.initialiser.looks_ahead, 1)
+
+    @property
+    def remembers(self) -> bool:
+        """Whether `update` reads `near.before`."""
+        return False
 
     def schedules(self) -> dict[str, Array]:
         """The hyperparameters that were given one value per iteration."""
@@ -199,23 +211,31 @@ class RecedingGradient(Policy):
         problem = self.surrogate(problem)
         r, window = problem.order, self.window if self.reach is None else self.reach
 
-        def iterate(state: tuple[Paths, Paths, Array], k: Array) -> tuple[Paths, Paths, Array]:
-            path, before, converged = state
+        def iterate(state: _Sweeps, k: Array) -> _Sweeps:
+            # Never over an array that is read: XLA miscompiles a shift in place on the CPU.
+            *kept, spare = state.paths
             forecast = draws.at_lead(window - r * (k + 1) + 1)
-            moved, solved = self._update_all(problem, k, path, before, forecast)
-            return moved, path, converged & solved.all(axis=0)
+            moved, solved = self._update_all(problem, k, kept[0], kept[-1], forecast)
+            newest = lax.dynamic_update_slice_in_dim(spare, moved, r, axis=0)
+            return _Sweeps([newest, *kept], state.converged & solved.all(axis=0))
 
-        def maybe(state: tuple[Paths, Paths, Array], k: Array) -> tuple[State, None]:
+        def maybe(state: _Sweeps, k: Array) -> tuple[_Sweeps, None]:
             if self.reach is None:
                 return iterate(state, k), None
             return lax.cond(k < window // r, iterate, lambda same, _: same, state, k), None
 
-        path = self._guess_all(problem, draws, window)
-        state = (path, path, jnp.ones(path.shape[-1], bool))
-        if self.window >= r:
-            # Not unrolled: XLA would fuse the sweeps, recompute each threefold, and run 15x slower.
-            state = lax.scan(maybe, state, jnp.arange(self.window // r))[0]
-        return Rollout(state[0], state[2])
+        guesses = self._guess_all(problem, draws, window)
+        stages, _, count = guesses.shape
+        if self.window < r:
+            return Rollout(guesses, jnp.ones(count, bool))
+        spare = repeat_draws(_fixed(problem, jnp.arange(-r, stages + r)), count)
+        path = lax.dynamic_update_slice_in_dim(spare, guesses, r, axis=0)
+        state = _Sweeps([path] * (1 + self.remembers) + [spare], jnp.ones(count, bool))
+        # With a sweep per array in each turn of the loop, all end where they began, uncopied.
+        large = count > 1 and path.size >= _WORTH_UNROLLING
+        unroll = len(state.paths) if large and self.reach is None and not self.in_order else 1
+        state = lax.scan(maybe, state, jnp.arange(self.window // r), unroll=unroll)[0]
+        return Rollout(state.paths[0][r:-r], state.converged)
 
     def _guess_all(self, problem: Instance, draws: Draws, window: Array | int) -> Paths:
         behind = draws.at_lead(window)
@@ -243,17 +263,10 @@ class RecedingGradient(Policy):
     def _update_all(
         self, problem: Instance, k: Array, path: Paths, before: Paths, forecast: Paths
     ) -> tuple[Paths, Array]:
-        r, stages = problem.order, jnp.arange(len(path))
-        history = repeat_draws(problem.history, path.shape[-1])
+        r, stages = problem.order, jnp.arange(len(forecast))
 
         def around(rows: Paths) -> list[Paths]:
-            near = [*(delayed(rows, lag, history) for lag in range(r, 0, -1)), rows]
-            for ahead in range(1, r + 1):
-                # Past the horizon a neighbour only has to be somewhere the costs are defined.
-                inside = (stages + ahead < len(rows))[:, None, None]
-                shift = min(ahead, len(rows))
-                near.append(jnp.where(inside, pad_stages(rows, -shift, shift), rows))
-            return near
+            return [rows[first : first + len(stages)] for first in range(2 * r + 1)]
 
         def update(stage: Stage, near: Neighbourhood) -> tuple[Action, Array]:
             action, converged = self.update(problem, stage, k, near)
@@ -266,7 +279,7 @@ class RecedingGradient(Policy):
 
         near = Neighbourhood(around(path), around(before), forecast)
         if self.in_order:
-            moved, converged = lax.scan(update_next, history, (stages, near))[1]
+            moved, converged = lax.scan(update_next, path[:r], (stages, near))[1]
         else:
             moved, converged = over_paths(update)(stages, near)
         return moved, converged
