@@ -55,7 +55,8 @@ def normals(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Flo
     first, second = (_mix(_mix(offset + (counters + i) * _GOLDEN) ^ mask) for i in (0, 1))
     # Signed conversions vectorise on every CPU.
     uniform = ((first >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
-    radius = jnp.sqrt(-2 * jnp.log(uniform)) * jnp.where((first & 1) == 0, 1, -1)
+    # XLA keeps a quotient. A product it would recompute, hash and all, for each of the pair.
+    radius = jnp.sqrt(-2 * jnp.log(uniform)) / jnp.where((first & 1) == 0, 1, -1)
     angle = jax.lax.bitcast_convert_type(second, jnp.int32).astype(dtype) * (math.pi / 2**32)
     is_sine = (jnp.arange(2) == 0)[:, None, None]
     sine, cosine = _sine_and_cosine(angle)
