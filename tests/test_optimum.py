@@ -1,5 +1,8 @@
 """The hindsight optimum and the window solves, against CVXPY."""
 
+import re
+import warnings
+
 import cvxpy as cp
 import equinox as eqx
 import jax
@@ -148,6 +151,7 @@ FAR = {
     "own quadratic": (squared_gap, rj.costs.SquaredMove(500.0), None),
     "asymmetric": (rj.costs.Asymmetric(4.0), rj.costs.SquaredMove(50.0), None),
     "own smooth cost": (soft_cost, rj.costs.SquaredMove(50.0), None),
+    "own smooth move": (soft_cost, lambda x, last: 50 * jnp.sum(jnp.cosh(x - last)), None),
     "kink and ramp": (rj.costs.Quadratic(), rj.costs.AbsoluteMove(1.0), 1.0),
     "a kink that stops every move": (rj.costs.Huber(1.0), rj.costs.AbsoluteMove(99.0), None),
 }
@@ -168,6 +172,20 @@ def test_float32_far_from_zero_gives_what_it_gives_at_zero(name):
     near, far = run(0.0, np.float64), run(1e4, np.float32)
     assert_allclose(far.optimal_actions - 1e4, near.optimal_actions, atol=2 * slack)
     assert_allclose(far.actions - 1e4, near.actions, atol=5 * slack)
+
+
+def test_float32_far_from_zero_on_another_set_warns_where_the_regret_is_spoilt():
+    def regret(level, dtype):
+        truth = (level + np.round(64 * np.sin(np.arange(100) / 5)) / 16).astype(dtype)
+        problem = rj.tracking(1.0, 30.0, level, feasible=rj.Ball(level + 3))
+        return rj.simulate(problem, rj.RHIG(4), rj.Scenario(truth, truth[:, None])).regret
+
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        right = regret(1e4, np.float64)
+        assert_allclose(regret(100.0, np.float32), right, rtol=1e-4)
+    with pytest.warns(RuntimeWarning, match="off by up to .* float64") as caught:
+        rough = regret(1e4, np.float32)
+    assert abs(right - rough) < float(re.search(r"up to ([^:]+)", str(caught[0].message))[1])
 
 
 def test_a_users_pytree_can_vary_by_stage():

@@ -10,9 +10,12 @@ from rhig_jax.core import checks
 from rhig_jax.errors import ConvergenceError, DivergenceError, DivergenceWarning, InputError
 from rhig_jax.policies.policy import Policy
 from rhig_jax.problems.instance import Instance
+from rhig_jax.problems.sets import Box
 from rhig_jax.solvers.hindsight import SOLVER_ADVICE
 
 _TOLERATED_AMPLIFICATION = 10
+_TOLERATED_DOUBT = 0.01  # as a share of the regret
+_STIFF = 30  # L / alpha, below which a solve is nearly as fine as its tolerance
 
 
 def judge(problem: Instance, policy: Policy, regrets: Array, converged: Array) -> None:
@@ -52,6 +55,30 @@ def judge(problem: Instance, policy: Policy, regrets: Array, converged: Array) -
             DivergenceWarning,
             stacklevel=3,
         )
+    if (doubt := _rounding_doubt(problem)) > _TOLERATED_DOUBT * abs(values.mean()):
+        warnings.warn(
+            f"Regret may be off by up to {doubt:.3g}: on this set, a stiff problem so far "
+            "from zero is solved only roughly. Centre your data and set, or use float64.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def _rounding_doubt(problem: Instance) -> float:
+    """What the optimum may cost too much, on a set where its tolerance is relative to its level."""
+    rough = problem.history.dtype == np.float32 and not isinstance(problem.feasible, Box | None)
+    if not rough or problem.known_constants is None:
+        return 0
+    alpha, L, start = map(
+        checks.known, (problem.constants.alpha, problem.constants.L, problem.history)
+    )
+    if alpha is None or L is None or start is None or _STIFF * alpha > L:
+        return 0
+    stages = problem.stages or 1
+    # A chain of stages tied to its history is strongly convex even where its stages are not.
+    least = max(float(alpha), float(L) / (2 * stages) ** (2 * problem.order))
+    slope = 2 * problem.solver.tolerance_for(problem.history) * float(L)
+    return stages * float(np.sum((slope * start[-1]) ** 2)) / (2 * least) if least > 0 else 0
 
 
 def _share(failed: np.ndarray) -> str:

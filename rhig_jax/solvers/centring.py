@@ -7,7 +7,7 @@ both would hide errors that matter: in float32, a path near 10,000 could end 0.3
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rhig_jax.core.arrays import Paths, Scalar, clip, replace
 from rhig_jax.problems.moves import SquaredMove
@@ -46,15 +46,27 @@ class Centred(Segment):
             return super().gradient(path)
         if self.problem.quadratic:
             return jnp.add(*jax.jvp(self.original.gradient, (self._centre,), (path,)))
-        # The stiffness is in the moves, which stay exact. Only the stage cost sees rounding.
-        moves = replace(self, problem=replace(self.problem, f=_nothing))
-        return Segment.gradient(moves, path) + self._stage_gradient(self._centre + path)
+        # The stiffness is in the moves, so only they need the digits that the actions lose.
+        stages = _without(self.original, "d").gradient(self._centre + path)
+        if isinstance(self.problem.d, SquaredMove):
+            return stages + Segment.gradient(_without(self, "f"), path)
+        actions = lax.optimization_barrier(self._centre + path)  # or XLA may cancel the centre
+        lost = path - (actions - self._centre)
+        moves, missed = jax.jvp(_without(self.original, "f").gradient, (actions,), (lost,))
+        return stages + moves + lax.stop_gradient(jnp.where(jnp.isfinite(missed), missed, 0))
 
     def data_scale(self, path: Paths) -> Array:
         if _reads_only_gaps(self) or self.problem.quadratic:
             return super().data_scale(path)
-        rounding = jax.jvp(self._stage_gradient, (self._centre + path,), (self._centre,))[1]
-        return super().data_scale(path) + largest(rounding)
+
+        def slope(shift: Paths) -> Paths:
+            moved = replace(self.original, history=self.original.history + shift)
+            return moved.gradient(self._centre + path + shift)
+
+        # The level counts only where the costs feel it. A cost of moves, however stiff, does not.
+        level = self.original.history[-1:]
+        felt = jax.jvp(slope, (jnp.zeros_like(level),), (level,))[1]
+        return self.original.data_scale(self._centre + path) + largest(felt)
 
     @property
     def _centre(self) -> Paths:
@@ -62,18 +74,17 @@ class Centred(Segment):
             self.original.history[-1:], (len(self.parameters), *self.history.shape[1:])
         )
 
-    def _stage_gradient(self, actions: Paths) -> Paths:
-        return Segment.gradient(replace(self, problem=replace(self.problem, d=_nothing)), actions)
-
     def project(self, path: Paths) -> Paths:
         return clip(path, self.lower, self.upper)
 
 
 def can_centre(objective: Objective) -> bool:
-    """Whether the gradient and the projection can be had from an offset with little loss."""
-    problem = objective.problem
-    exact = problem.quadratic or isinstance(problem.d, SquaredMove)
-    return exact and isinstance(objective, Segment) and isinstance(problem.feasible, Box | None)
+    """Whether the projection can be had from an offset with no loss."""
+    return isinstance(objective, Segment) and isinstance(objective.problem.feasible, Box | None)
+
+
+def _without(segment: Segment, cost: str) -> Segment:
+    return replace(segment, problem=replace(segment.problem, **{cost: _nothing}))
 
 
 def _nothing(*arrays: Array) -> Scalar:
