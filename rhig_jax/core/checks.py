@@ -44,7 +44,11 @@ def floats(name: str, value: Any, *, finite: bool = True) -> Array:
 
 def require_finite(name: str, values: np.ndarray, read: np.ndarray | bool = True) -> None:
     """Refuse a NaN or an infinity among the entries that will be `read`."""
-    bad = ~np.isfinite(values) & read
+    finite = np.isfinite(values)
+    # Counted, because a NumPy reduction such as `all` is a large part of a live step's time.
+    if np.count_nonzero(finite) == finite.size:
+        return
+    bad = ~finite & read
     if bad.any():
         index = [int(i) for i in np.argwhere(bad)[0]]
         raise InputError(

@@ -127,7 +127,7 @@ class Controller:
             )
         left = self._leads if self.stages is None else self.stages - self.stage
         rows = rows[: min(self._leads, left)]
-        _require_finite("forecast", rows)
+        checks.require_finite("forecast", rows)
         if len(rows) < self._leads:
             rows = rows[np.minimum(np.arange(self._leads), len(rows) - 1)]
         return rows
@@ -143,7 +143,7 @@ class Controller:
         last = _host_floats("observed", observed).ravel()
         if last.shape != rows.shape[1:]:
             raise InputError(f"observed has {last.size} numbers, but must have {rows.shape[1]}.")
-        _require_finite("observed", last)
+        checks.require_finite("observed", last)
         return last
 
     def _start(self, rows: np.ndarray) -> tuple[_Engine, np.ndarray]:
@@ -180,12 +180,6 @@ def _host_floats(name: str, value: Any) -> np.ndarray:
     return (
         array if array.dtype.kind == "f" else np.asarray(checks.floats(name, value, finite=False))
     )
-
-
-def _require_finite(name: str, values: np.ndarray) -> None:
-    """Counts, because a NumPy reduction such as `all` is a large part of a whole step's time."""
-    if np.count_nonzero(np.isfinite(values)) < values.size:
-        checks.require_finite(name, values)
 
 
 def _flat(tree: Any, dtype: Any) -> np.ndarray:
