@@ -7,6 +7,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from functools import cache
 from typing import IO, Any
 
 import pandas as pd
@@ -121,6 +122,7 @@ def _survey(name: str, opener: Opener, options: Options, account: Account) -> tu
 def _split(lines: list[str]) -> tuple[str, list[list[str]]]:
     """The delimiter that gives most lines one width. Commas come late: they may be decimal."""
 
+    @cache
     def rows(delimiter: str) -> list[list[str]]:
         # A line at a time, so that a row's position is its line.
         return [next(csv.reader([x], delimiter=delimiter, skipinitialspace=True)) for x in lines]
