@@ -8,7 +8,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/rhig paper --out out
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto $(TESTS)
+	$(BIN)/python -m pytest -n auto --dist worksteal $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ Compiling is nearly all of their time, so most run with LLVM's optimiser off. Th
 the notebooks and test_optimised.py run in processes of their own, as users get them.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -23,6 +24,7 @@ if jaxlib.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 matplotlib.use("Agg")
 
 settings.register_profile(
@@ -44,11 +46,26 @@ def shared():
     return folder.resolve()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _compile_each_program_once(tmp_path_factory):
+    """The cache is new for each run and worker, so nothing stale or half written is read."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _collect_garbage_seldom():
+    """Tracing makes many small objects, and each full collection walks all that was imported."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _drop_compiled_code():
     """Each compiled program maps memory, and a process may hold only so many mappings."""
     yield
     jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture
